@@ -1,0 +1,62 @@
+"""The library's error and warning types, and the checks that raise them."""
+
+import warnings
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from pathlib import Path
+from sys import _getframe
+from typing import Any
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause and the remedy."""
+
+
+class DataWarning(UserWarning):
+    """Input that was used, under an assumption that the user should know of."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Issue a warning that points at the user's line, however deep the call."""
+    level, frame = 1, _getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[Any], limit: int = 10) -> str:
+    """Name the first few items, for a message.
+
+    >>> listing(["a", 2, 3], limit=2)
+    "'a', 2 and 1 more"
+    """
+    names = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    rest = f" and {len(names) - limit} more" if len(names) > limit else ""
+    return ", ".join(names[:limit]) + rest or "none"
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse a value that is not one of `choices`."""
+    if value not in list(choices):
+        raise InputError(f"Unknown {name} {value!r}. Choose from {listing(choices, 30)}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_share(name: str, value: Any, allow_one: bool = False) -> None:
+    """Refuse anything but a number between 0 and 1."""
+    if not isinstance(value, Real) or not (0 < float(value) < 1 or (allow_one and value == 1)):
+        raise InputError(f"{name} must be a number between 0 and 1, not {value!r}.")
+
+
+def check_type(name: str, value: Any, *kinds: type) -> None:
+    """Refuse a value of the wrong class."""
+    if not isinstance(value, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise InputError(f"{name} must be of type {wanted}, not {type(value).__name__}.")

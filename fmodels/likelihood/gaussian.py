@@ -1,0 +1,69 @@
+"""The basis-space density, from the sums of squares that `strata` prepares."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fmodels.likelihood.strata import Statistics, Strata
+
+
+class Variances(NamedTuple):
+    """The covariance parameters: s of shape (G, K), and q and rho of shape (K,) or scalar."""
+
+    s: Any
+    q: Any = 0.0
+    rho: Any = 0.0
+
+
+class Information(NamedTuple):
+    """The likelihood of b as exp(b' shift - b' precision b / 2): shapes (p, p, K) and (p, K)."""
+
+    precision: Array
+    shift: Array
+
+
+def mix(weights: Any, parts: Any) -> Array:
+    """sum_m weights[m] * parts[m]. A short sum is written out, so that XLA fuses it."""
+    if len(parts) > 12:
+        return jnp.einsum("m...,m...->...", weights, parts)
+    return sum(
+        (weights[m] * parts[m] for m in range(1, len(parts))),
+        start=jnp.asarray(weights[0] * parts[0]),
+    )
+
+
+def denominators(strata: Strata, variances: Variances) -> Array:
+    s = jnp.asarray(variances.s)
+    if len(s) > 1:
+        s = s[strata.first] * jnp.sqrt(s[strata.second] / s[strata.first])
+    return s + strata.load[:, None] * variances.q
+
+
+def numerators(strata: Strata, rho: Any, gap: Any) -> Array:
+    """`gap` is 1 - rho, passed apart because a caller may know it to more digits."""
+    return strata.on_gap[:, None] * gap + strata.on_rho[:, None] * rho
+
+
+def weights(strata: Strata, variances: Variances) -> Array:
+    """w_mk, of shape (M, K)."""
+    return numerators(strata, variances.rho, 1 - variances.rho) / denominators(strata, variances)
+
+
+def information(stats: Statistics, weight: Array) -> Information:
+    """X' Sigma^-1 X and X' Sigma^-1 y for each coefficient."""
+    return Information(mix(weight, stats.xx[..., None]), mix(weight, stats.xy))
+
+
+def residual_squares(stats: Statistics, b: Array) -> Array:
+    """|A_m (y_k - X b_k)|^2, of shape (M, K), for b of shape (p, K)."""
+    fitted = mix(jnp.moveaxis(stats.xx, 2, 0)[..., None], b)
+    change = mix(b, jnp.moveaxis(fitted - 2 * stats.xy, 1, 0))
+    return jnp.maximum(stats.yy + change, 0)
+
+
+def log_likelihood(strata: Strata, squares: Array, variances: Variances) -> Array:
+    """The log density of each coefficient's n values, given their `residual_squares`."""
+    log_scales = mix(strata.count, jnp.log(2 * jnp.pi * denominators(strata, variances)))
+    spatial = 0.0 if strata.log_det is None else strata.log_det.at(variances.rho)
+    return (spatial - log_scales - mix(weights(strata, variances), squares)) / 2

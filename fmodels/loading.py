@@ -1,0 +1,17 @@
+"""Open a saved fit of any family."""
+
+from importlib import import_module
+from os import PathLike
+from typing import Any
+
+from fmodels.results import storage
+
+_FAMILIES = ("mixed", "profile", "gmrf", "dirichlet", "classifier")
+
+
+def load(path: str | PathLike[str]) -> Any:
+    """Read a file that `fit.save` wrote. Nothing in the file is run as code."""
+    family = storage.family_of(path)
+    if family in _FAMILIES:
+        import_module(f"fmodels.models.{family}")  # registers the family's classes
+    return storage.read(path)

@@ -1,0 +1,1 @@
+"""The model families. None imports another, except that the classifier builds on mixed."""

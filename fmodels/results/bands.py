@@ -1,0 +1,71 @@
+"""Joint statements about a whole function, from draws of shape (draws, points)."""
+
+import numpy as np
+
+from fmodels.results.domains import blocks
+
+
+def spread(draws: np.ndarray) -> np.ndarray:
+    """The standard deviation at each point, exactly 0 where the draws do not vary."""
+    parts = [
+        (draws[:, part] - draws[0, part]).std(axis=0, dtype=float, ddof=min(1, len(draws) - 1))
+        for part in blocks(*draws.shape[::-1])
+    ]
+    return np.concatenate(parts)
+
+
+def quantiles(draws: np.ndarray, shares: list[float]) -> np.ndarray:
+    parts = [
+        np.quantile(np.ascontiguousarray(draws[:, part].T), shares, axis=1)
+        for part in blocks(*draws.shape[::-1])
+    ]
+    return np.concatenate(parts, axis=1)
+
+
+def largest_deviations(draws: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Each draw's largest standardised deviation, sorted. Points with no spread are left out."""
+    scale = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
+    parts = [(np.abs(draws[part] - mean) * scale).max(axis=1) for part in blocks(*draws.shape)]
+    return np.sort(np.concatenate(parts))
+
+
+def critical_value(deviations: np.ndarray, level: float) -> float:
+    """The smallest c for which mean +/- c sd holds a share `level` of the draws entirely."""
+    return float(deviations[max(int(np.ceil(level * len(deviations) - 1e-9)) - 1, 0)])
+
+
+def standardised(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """|mean| / sd, taking a certain zero as 0 and any other certain value as infinite."""
+    return np.divide(np.abs(mean), sd, out=np.where(mean == 0, 0, np.inf), where=sd > 0)
+
+
+def simbas(deviations: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """At each point, the smallest alpha at which the simultaneous band excludes 0."""
+    return 1 - np.searchsorted(deviations, standardised(mean, sd)) / len(deviations)
+
+
+def contour_avoiding(draws: np.ndarray, strength: np.ndarray) -> np.ndarray:
+    """At each point, the probability that it and all surer points lie on their likelier side of 0.
+
+    `strength` ranks points whose own probabilities are equal, as many are at 1.
+    """
+    above, below = (draws > 0).mean(axis=0), (draws < 0).mean(axis=0)
+    order = np.lexsort((-strength, -np.maximum(above, below)))
+    side = np.where(above >= below, 1, -1)[order].astype(draws.dtype)
+    holding = np.zeros(draws.shape[1])
+    for part in blocks(*draws.shape):
+        holding[order] += np.logical_and.accumulate(draws[part, order] * side > 0, axis=1).sum(0)
+    return holding / len(draws)
+
+
+def control_fdr(probability: np.ndarray, fdr: float) -> np.ndarray:
+    """Flag the most probable points for as long as their mean of 1 - p is at most `fdr`.
+
+    >>> control_fdr(np.array([0.5, 1.0, 0.92, 0.8]), fdr=0.05)
+    array([False,  True,  True, False])
+    """
+    order = np.argsort(-probability, kind="stable")
+    expected = np.cumsum(1 - probability[order]) / np.arange(1, len(order) + 1)
+    flags = np.zeros(len(order), dtype=bool)
+    flags[order] = expected <= fdr + 1e-12
+    return flags

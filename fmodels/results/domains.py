@@ -1,0 +1,106 @@
+"""Work with a domain: the labelled array of zeros that says where a function is defined.
+
+A curve has the dimension `t` and an image `row` and `col`. Areas have `area`, and scattered places
+`location`, with their positions as further coordinates.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import ndimage
+
+from fmodels.data.errors import InputError
+from fmodels.data.grids import quadrature_weights
+
+_ORDERED = ("t", "row", "col")
+_BLOCK = 2_000_000
+
+
+def on(domain: xr.DataArray, values: Any, name: str | None = None) -> xr.DataArray:
+    """Label one value for each point."""
+    return domain.copy(deep=False, data=np.reshape(values, domain.shape)).rename(name)
+
+
+def stacked_on(domain: xr.DataArray, values: np.ndarray, **leading: Any) -> xr.DataArray:
+    """Label an array of functions. `leading` gives the labels of each axis before the domain's."""
+    values = values.reshape(*map(len, leading.values()), *domain.shape)
+    array = xr.DataArray(values, domain.coords, (*leading, *domain.dims), attrs=domain.attrs)
+    return array.assign_coords({dim: np.asarray(labels) for dim, labels in leading.items()})
+
+
+def is_ordered(domain: xr.DataArray) -> bool:
+    """Whether the domain is a line or an image, where points that follow each other touch."""
+    return domain.ndim > 0 and all(dim in _ORDERED for dim in domain.dims)
+
+
+def check_same(first: xr.DataArray, second: xr.DataArray) -> None:
+    if first.dims != second.dims or not first.coords.equals(second.coords):
+        raise InputError("The two functions are on different grids, so they cannot be combined.")
+
+
+def weights(domain: xr.DataArray) -> np.ndarray:
+    """The length or area that each point stands for. A `weight` coordinate overrides the grid's."""
+    if "weight" in domain.coords:
+        return domain["weight"].broadcast_like(domain).to_numpy()
+    cells = np.ones(())
+    for dim in domain.dims:
+        axis = domain[dim].to_numpy()
+        lengths = quadrature_weights(axis) if dim in _ORDERED else np.ones(len(axis))
+        cells = np.multiply.outer(cells, lengths)
+    return cells
+
+
+def region_mask(domain: xr.DataArray, over: Any) -> np.ndarray:
+    """A region as a mask: from None (everywhere), (low, high), such a pair an axis, or a mask."""
+    if over is None:
+        return np.ones(domain.shape, dtype=bool)
+    if isinstance(over, slice):
+        over = (over.start, over.stop)
+    try:
+        mask = np.asarray(over)
+        if mask.dtype != bool:
+            mask = np.ones((), dtype=bool)
+            for dim, (low, high) in zip(
+                domain.dims, [over] if domain.ndim == 1 else over, strict=True
+            ):
+                inside = np.zeros(domain.sizes[dim], dtype=bool)
+                inside[domain.indexes[dim].slice_indexer(low, high)] = True
+                mask = np.logical_and.outer(mask, inside)
+    except (KeyError, TypeError, ValueError):
+        mask = np.ones(0, dtype=bool)
+    if mask.shape != domain.shape:
+        raise InputError(
+            f"over= takes (low, high) for each axis, or a mask of shape {domain.shape}; got {over}."
+        )
+    if not mask.any():
+        raise InputError(f"No grid point lies in the region {over}.")
+    return mask
+
+
+def region_table(flags: xr.DataArray, **summaries: xr.DataArray) -> pd.DataFrame:
+    """A row for each connected run of equal, non-zero flags, with each summary's mean over it."""
+    codes = flags.to_numpy().astype(int)
+    labels = np.cumsum(codes != 0).reshape(codes.shape) * (codes != 0)
+    if is_ordered(flags):
+        (above, count), (below, _) = ndimage.label(codes > 0), ndimage.label(codes < 0)
+        labels = above + (below + count) * (below > 0)
+    points = xr.Dataset(summaries).assign(region=on(flags, labels)).to_dataframe().reset_index()
+    regions = points[points["region"] > 0].groupby("region", sort=False)
+    table: dict[str, Any] = {}
+    for dim in flags.dims:
+        if is_ordered(flags):
+            prefix = "" if flags.ndim == 1 else f"{dim}_"
+            table |= {f"{prefix}start": regions[dim].min(), f"{prefix}end": regions[dim].max()}
+        else:
+            table[str(dim)] = regions[dim].first()
+    table |= {"points": regions.size()} | {name: regions[name].mean() for name in summaries}
+    return pd.DataFrame(table).reset_index(drop=True)
+
+
+def blocks(count: int, width: int) -> Iterator[slice]:
+    """Slices that cut `count` rows of `width` numbers into pieces of a few megabytes."""
+    step = max(1, _BLOCK // max(width, 1))
+    return (slice(start, start + step) for start in range(0, count, step))

@@ -1,0 +1,195 @@
+"""An uncertain function."""
+
+import operator
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fmodels.data.errors import InputError, check_share
+from fmodels.results import bands, domains
+from fmodels.results.event import Event
+
+
+def _method(function: Callable, symbol: str, reflected: bool = False) -> Callable:
+    def method(self: "Effect", other: Any) -> Any:
+        pair = [self._operand(self), self._operand(other)]
+        (left, left_name), (right, right_name) = pair[::-1] if reflected else pair
+        values, name = function(left, right), f"{left_name} {symbol} {right_name}"
+        return (Event if values.dtype == bool else Effect)(values, self.domain, name)
+
+    return method
+
+
+class Effect:
+    """A function known through draws. Arithmetic acts draw by draw; a comparison is an `Event`.
+
+    Args:
+        draws: Shape (draws, *domain.shape). The effects of one fit share the order of their draws.
+        domain: A labelled array that gives the grid.
+        mean, sd: Exact values, for a method that has them. By default they come from the draws.
+
+    >>> grid = xr.DataArray(np.zeros(3), {"t": [0, 1, 2]})
+    >>> draws = np.random.default_rng(0).normal([0, 0, 9], 1, size=(1000, 3))
+    >>> (Effect(draws, grid) > 2).flag(fdr=0.05).values
+    array([False, False,  True])
+    """
+
+    __array_ufunc__ = None  # makes `array * effect` come here, not loop over the array
+
+    def __init__(
+        self,
+        draws: np.ndarray,
+        domain: xr.DataArray,
+        name: str = "effect",
+        mean: np.ndarray | None = None,
+        sd: np.ndarray | None = None,
+    ) -> None:
+        self._flat = draws.reshape(len(draws), domain.size)
+        self._exact_mean, self._exact_sd = mean, sd
+        self.domain, self.name = domain, name
+
+    @property
+    def draws(self) -> xr.DataArray:
+        return domains.stacked_on(self.domain, self._flat, draw=range(len(self._flat)))
+
+    @property
+    def mean(self) -> xr.DataArray:
+        return domains.on(self.domain, self._mean, "mean")
+
+    @property
+    def sd(self) -> xr.DataArray:
+        return domains.on(self.domain, self._sd, "sd")
+
+    def band(self, level: float = 0.95, simultaneous: bool = True) -> xr.Dataset:
+        """`lower` and `upper`, which hold the whole function, or else each point, with `level`."""
+        check_share("level", level)
+        if simultaneous:
+            half = bands.critical_value(self._deviations, level) * self._sd
+            lower, upper = self._mean - half, self._mean + half
+        else:
+            lower, upper = self._quantiles([(1 - level) / 2, (1 + level) / 2])
+        return self._dataset(lower=lower, upper=upper)
+
+    def simbas(self) -> xr.DataArray:
+        """At each point, the smallest alpha at which the simultaneous band excludes 0."""
+        scores = bands.simbas(self._deviations, self._mean, self._sd)
+        return domains.on(self.domain, scores, "simbas")
+
+    def excursion(self, level: float = 0.95) -> xr.Dataset:
+        """Where the function avoids 0.
+
+        With probability `level`, it keeps its estimated sign at all points of `set` at once.
+        `function` is the highest level at which each point belongs to that set.
+        """
+        check_share("level", level)
+        function = self._contour_avoiding()
+        return self._dataset(function=function, set=function >= level)
+
+    def regions(self, level: float = 0.95) -> pd.DataFrame:
+        """A table of the regions where the simultaneous band excludes 0."""
+        band = self.band(level)
+        signs = 1 * (band["lower"] > 0) - 1 * (band["upper"] < 0)
+        return domains.region_table(signs, mean=self.mean)
+
+    def average(self, over: Any = None) -> "Effect":
+        """The average over a region, `(low, high)` or a mask: an effect with a single value."""
+        weights = (domains.weights(self.domain) * domains.region_mask(self.domain, over)).ravel()
+        weights /= weights.sum()
+        draws = np.einsum("dt,t->d", self._flat, weights)
+        point = xr.DataArray(0.0, attrs=self.domain.attrs)
+        return Effect(draws, point, f"average of {self.name}", mean=self._mean @ weights)
+
+    def restrict(self, over: Any) -> "Effect":
+        """The function on `(low, high)` alone, where its simultaneous band is narrower."""
+        mask = domains.region_mask(self.domain, over)
+        box = np.ix_(*map(np.unique, np.nonzero(mask)))
+        domain = self.domain[tuple(index.ravel() for index in box)]
+        points = np.arange(mask.size).reshape(mask.shape)[box].ravel()
+        return Effect(
+            self._flat[:, points], domain, self.name, self._mean[points], self._sd[points]
+        )
+
+    def apply(self, function: Callable[[np.ndarray], np.ndarray]) -> "Effect":
+        """Pass every draw through an elementwise function, such as `np.exp`."""
+        name = f"{getattr(function, '__name__', 'f')}({self.name})"
+        return Effect(function(self._flat), self.domain, name)
+
+    def rename(self, name: str) -> "Effect":
+        """The same function under another title."""
+        renamed = object.__new__(type(self))
+        vars(renamed).update(vars(self), name=name)
+        return renamed
+
+    def plot(self, ax: Any = None, level: float = 0.95, **options: Any) -> Any:
+        """Draw the mean, both bands and the flagged regions, and return the axes."""
+        from fmodels.results.plots import plot_effect
+
+        return plot_effect(self, ax, level, **options)
+
+    __add__, __radd__ = _method(operator.add, "+"), _method(operator.add, "+", True)
+    __sub__, __rsub__ = _method(operator.sub, "-"), _method(operator.sub, "-", True)
+    __mul__, __rmul__ = _method(operator.mul, "*"), _method(operator.mul, "*", True)
+    __truediv__, __rtruediv__ = _method(operator.truediv, "/"), _method(operator.truediv, "/", True)
+    __pow__ = _method(operator.pow, "**")
+    __lt__, __le__ = _method(operator.lt, "<"), _method(operator.le, "<=")
+    __gt__, __ge__ = _method(operator.gt, ">"), _method(operator.ge, ">=")
+
+    def __neg__(self) -> "Effect":
+        return Effect(-self._flat, self.domain, f"-{self._operand(self)[1]}")
+
+    def __abs__(self) -> "Effect":
+        return Effect(np.abs(self._flat), self.domain, f"|{self.name}|")
+
+    def __repr__(self) -> str:
+        if self.domain.ndim == 0:
+            return f"Effect({self.name!r}: {self._mean[0]:.4g}, sd {self._sd[0]:.2g})"
+        return (
+            f"Effect({self.name!r}: {len(self._flat)} draws on {self.domain.size} points, "
+            f"mean from {self._mean.min():.4g} to {self._mean.max():.4g})"
+        )
+
+    @cached_property
+    def _mean(self) -> np.ndarray:
+        if self._exact_mean is not None:
+            return np.ravel(self._exact_mean)
+        return np.where(self._sd > 0, self._flat.mean(axis=0, dtype=float), self._flat[0])
+
+    @cached_property
+    def _sd(self) -> np.ndarray:
+        return bands.spread(self._flat) if self._exact_sd is None else np.ravel(self._exact_sd)
+
+    @cached_property
+    def _deviations(self) -> np.ndarray:
+        return bands.largest_deviations(self._flat, self._mean, self._sd)
+
+    def _quantiles(self, shares: list[float]) -> np.ndarray:
+        """Pointwise quantiles. A method that knows its marginals overrides this."""
+        return bands.quantiles(self._flat, shares)
+
+    def _contour_avoiding(self) -> np.ndarray:
+        """A method that can integrate its joint distribution overrides this."""
+        return bands.contour_avoiding(self._flat, bands.standardised(self._mean, self._sd))
+
+    def _dataset(self, **arrays: np.ndarray) -> xr.Dataset:
+        return xr.Dataset({name: domains.on(self.domain, array) for name, array in arrays.items()})
+
+    def _operand(self, other: Any) -> tuple[Any, str]:
+        """The values and the name of one side of an operator."""
+        if isinstance(other, Effect):
+            if other.domain.ndim:
+                domains.check_same(self.domain, other.domain)
+            if len(other._flat) != len(self._flat):
+                raise InputError("The two effects have different numbers of draws.")
+            return other._flat, f"({other.name})" if " " in other.name else other.name
+        if isinstance(other, xr.DataArray) and other.ndim:
+            domains.check_same(self.domain, other)
+        values = np.asarray(other)
+        if values.dtype.kind not in "biuf" or values.shape not in ((), self.domain.shape):
+            raise InputError(
+                f"Expected an effect, a number or an array of shape {self.domain.shape}."
+            )
+        return (values.ravel(), "array") if values.ndim else (float(values), f"{float(values):g}")

@@ -1,0 +1,17 @@
+"""One sampling loop for every model, with its kernels' building blocks and diagnostics."""
+
+from fmodels.sampling.chains import Chains, Clock, Job, Kernel, Settings
+from fmodels.sampling.diagnostics import ConvergenceWarning
+from fmodels.sampling.driver import sample
+from fmodels.sampling.runtime import enable_cache
+
+__all__ = [
+    "Chains",
+    "Clock",
+    "ConvergenceWarning",
+    "Job",
+    "Kernel",
+    "Settings",
+    "enable_cache",
+    "sample",
+]

@@ -1,0 +1,89 @@
+"""What a sampler is, how long it runs, and what it returns."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jax import Array
+
+from fmodels.data.errors import check_choice, check_count
+from fmodels.data.registry import storable
+
+
+class Clock(NamedTuple):
+    """The number of this sweep, from 0, and the length of the warm-up. Both are traced."""
+
+    sweep: Array
+    warmup: Array
+
+    @property
+    def adapting(self) -> Array:
+        return self.sweep < self.warmup
+
+
+class Kernel(Protocol):
+    """One chain's pure functions. A kernel is hashable and holds no data.
+
+    Equal kernels share compiled code, so use a frozen dataclass of a few flags. `data` and `state`
+    are pytrees of arrays. Create floats with the default dtype, which follows `Settings.dtype`.
+    """
+
+    def __hash__(self) -> int: ...
+
+    def init(self, key: Array, data: Any) -> Any:
+        """A starting state. Disperse it, or R-hat has nothing to detect."""
+
+    def step(self, key: Array, state: Any, data: Any, clock: Clock) -> Any:
+        """One sweep."""
+
+    def record(self, key: Array, state: Any, data: Any) -> tuple[dict, dict]:
+        """The arrays to keep from this draw, and those of which only the average is wanted."""
+
+
+class Job(NamedTuple):
+    """A kernel and the NumPy arrays that it runs on."""
+
+    kernel: Kernel
+    data: Any
+
+
+@storable
+@dataclass(frozen=True)
+class Settings:
+    """`warmup` sweeps, then `draws` kept draws a chain, `thin` sweeps apart."""
+
+    warmup: int = 500
+    draws: int = 500
+    thin: int = 1
+    chains: int = 2
+    dtype: str = "float64"
+    sampler: str = "gibbs"
+
+    def __post_init__(self) -> None:
+        check_count("warmup", self.warmup, least=0)
+        for name in ("draws", "thin", "chains"):
+            check_count(name, getattr(self, name))
+        check_choice("dtype", self.dtype, ("float64", "float32"))
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """A finished run.
+
+    Attributes:
+        draws: Arrays of shape (chain, draw, ...).
+        averages: Means over all the kept draws.
+        state: The leaves of each chain's last state, from which the run can go on.
+    """
+
+    draws: dict[str, np.ndarray]
+    averages: dict[str, np.ndarray]
+    state: list[np.ndarray]
+    settings: Settings
+    seed: int
+
+    def pooled(self, name: str) -> np.ndarray:
+        """One array's draws, the chains end to end."""
+        draws = self.draws[name]
+        return draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])

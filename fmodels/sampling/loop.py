@@ -1,0 +1,125 @@
+"""The compiled loop, and how chains are spread over cores and devices.
+
+One compilation serves warm-up and sampling at any length. Each sweep's key depends on its number
+alone, so a run gives the same draws wherever it is paused.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from fmodels.sampling.chains import Clock, Kernel
+from fmodels.sampling.runtime import cores, stack, wrap_key
+
+_INIT, _STEP, _RECORD = range(3)  # independent streams of one chain's key
+
+
+class Stretch(NamedTuple):
+    """From sweep `start`, record `draws` times, `thin` sweeps apart."""
+
+    start: Any
+    draws: Any
+    thin: Any
+    warmup: Any
+
+
+def begin(kernel: Kernel, key: Array, data: Any) -> Any:
+    state = kernel.init(jax.random.fold_in(wrap_key(key), _INIT), data)
+    # A weakly typed leaf would force a second compilation after the first sweep.
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+
+
+def advance(
+    kernel: Kernel, size: int, key: Array, state: Any, data: Any, stretch: Stretch
+) -> tuple[Any, dict, dict]:
+    """Run a stretch of at most `size` draws: the new state, the draws, and the sums to average."""
+    step_key, record_key = (jax.random.fold_in(wrap_key(key), s) for s in (_STEP, _RECORD))
+    record = jax.jit(kernel.record)  # traced once, for its shapes and for the loop
+
+    def sweep(number: Array, state: Any) -> Any:
+        clock = Clock(number, stretch.warmup)
+        moved = kernel.step(jax.random.fold_in(step_key, number), state, data, clock)
+        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), moved, state)
+
+    def draw(index: Array, carry: tuple[Any, dict, dict]) -> tuple[Any, dict, dict]:
+        state, draws, sums = carry
+        first = stretch.start + index * stretch.thin
+        state = lax.fori_loop(first, first + stretch.thin, sweep, state)
+        kept, summed = record(jax.random.fold_in(record_key, first), state, data)
+        draws = jax.tree.map(lambda buffer, value: buffer.at[index].set(value), draws, kept)
+        return state, draws, jax.tree.map(jnp.add, sums, summed)
+
+    kept, summed = record.eval_shape(record_key, state, data)
+    draws = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), kept)
+    sums = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), summed)
+    return lax.fori_loop(jnp.zeros_like(stretch.draws), stretch.draws, draw, (state, draws, sums))
+
+
+@lru_cache(maxsize=256)
+def compiled(function: Callable, static: tuple, alone: bool) -> Callable:
+    """`function(*static, ...)` for chains along the arrays' first axis, which may be sharded."""
+    single = partial(function, *static)
+
+    def batch(arrays: tuple, *shared: Any) -> Any:
+        if not alone:
+            return jax.vmap(lambda each: single(*each, *shared))(arrays)
+        result = single(*jax.tree.map(lambda leaf: leaf[0], arrays), *shared)
+        return jax.tree.map(lambda leaf: leaf[None], result)
+
+    return jax.jit(batch)
+
+
+class Crew:
+    """Chains that one thread drives together: under `vmap`, and sharded if there are devices."""
+
+    def __init__(self, kernel: Kernel, members: list[int], keys: list, data: list) -> None:
+        self.kernel, self.members = kernel, members
+        devices = jax.local_devices()[: len(members)]
+        self.mesh = Mesh(np.array(devices), ("chain",)) if len(devices) > 1 else None
+        # Chains are repeated to fill the last device, and the copies' draws are dropped.
+        self._padded = np.resize(members, len(members) + -len(members) % len(devices))
+        self.keys, self.data = (
+            self._place(stack([x[i] for i in self._padded])) for x in (keys, data)
+        )
+        self.state: Any = None
+
+    def begin(self) -> None:
+        self.state = self._compiled(begin)((self.keys, self.data))
+
+    def restore(self, state: Any) -> None:
+        """Take this crew's share of a state that holds every chain."""
+        self.state = self._place(jax.tree.map(lambda leaf: leaf[self._padded], state))
+
+    def advance(self, size: int, stretch: Stretch) -> tuple[dict, dict]:
+        """Move on, and return the draws and sums on the host."""
+        arrays = (self.keys, self.state, self.data)
+        self.state, *results = self._compiled(advance, size)(arrays, stretch)
+        return self.to_host(tuple(results))
+
+    def to_host(self, tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(self.members)], tree)
+
+    def _compiled(self, function: Callable, *static: Any) -> Callable:
+        return compiled(function, (self.kernel, *static), len(self.members) == 1)
+
+    def _place(self, tree: Any) -> Any:
+        if self.mesh is None:
+            return jax.device_put(tree, jax.local_devices()[0])
+        return jax.device_put(tree, NamedSharding(self.mesh, PartitionSpec("chain")))
+
+
+def form_crews(kernel: Kernel, keys: list, data: list, batched: bool) -> list[Crew]:
+    """On one CPU, a crew for each chain, or for each core if `batched`. Otherwise a single crew."""
+    chains = np.arange(len(keys))
+    count = 1
+    if jax.local_device_count() == 1 and jax.default_backend() == "cpu":
+        count = len(keys)
+        if batched:  # equal crews, so that they share a compilation
+            count = max(n for n in range(1, cores() + 1) if len(keys) % n == 0)
+    return [Crew(kernel, part.tolist(), keys, data) for part in np.split(chains, count)]

@@ -1,0 +1,1 @@
+"""Simulated data, after the designs in each method's paper."""

@@ -1,0 +1,65 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from fmodels.sampling import variates
+from fmodels.sampling.diagnostics import complaint, diagnose, rhat_and_ess
+from fmodels.sampling.runtime import key_data, precision, wrap_key
+from tests.checks import assert_follows
+
+SHAPE = (200_000,)
+
+
+@pytest.fixture(params=["float64", "float32"])
+def key(request):
+    with precision(request.param):
+        yield wrap_key(key_data(0))
+
+
+def test_simple_variates(key):
+    assert_follows(variates.uniform(key, SHAPE), stats.uniform.cdf)
+    assert_follows(variates.normal(key, SHAPE), stats.norm.cdf)
+    assert_follows(variates.exponential(key, SHAPE), stats.expon.cdf)
+
+
+def test_gamma_and_beta(key):
+    draw = jax.jit(variates.log_gamma, static_argnums=2)
+    for concentration in (0.01, 0.5, 1.0, 17.0, 5e4):
+        assert_follows(draw(key, concentration, SHAPE), stats.loggamma(concentration).cdf)
+    assert_follows(jax.jit(variates.beta)(key, np.full(SHAPE, 0.4), 3.0), stats.beta(0.4, 3).cdf)
+
+
+@pytest.mark.parametrize("size", [0.0, 0.01, 1.0, 30.0])
+def test_laplace_mixing(key, size):
+    first, second = jax.random.split(key)
+    v = variates.laplace_mixing(
+        size, variates.normal(first, SHAPE), variates.uniform(second, SHAPE)
+    )
+    if size == 0:
+        assert_follows(v, stats.gamma(0.5).cdf)
+    else:
+        assert_follows(1 / v, stats.invgauss(2**-0.5 / size, scale=2).cdf)
+
+
+@pytest.mark.smoke
+def test_diagnostics_match_arviz():
+    import arviz
+
+    draws = np.random.default_rng(0).normal(size=(3, 2000, 3))
+    for index in range(1, 2000):
+        draws[:, index] += [0, 0.8, 0.5] * draws[:, index - 1]
+    draws[..., 2] = draws[..., 2].round()
+    draws[0, :, 1] += 0.3
+    rhat, ess = rhat_and_ess(draws)
+    for index in range(3):
+        assert rhat[index] == pytest.approx(arviz.rhat(draws[..., index], method="z_scale"), 1e-5)
+        assert ess[index] == pytest.approx(arviz.ess(draws[..., index], method="bulk"), rel=0.03)
+
+
+def test_poor_chains_are_named():
+    good = np.random.default_rng(0).normal(size=(2, 500, 4))
+    assert complaint(diagnose({"a": good, "fixed": 0 * good})) is None
+    apart = good + np.array([0, 2])[:, None, None]
+    assert "disagree on b" in complaint(diagnose({"a": good, "b": apart}))
+    assert "disagree on b" in complaint(diagnose({"a": good, "b": good * np.nan}))
