@@ -1,6 +1,7 @@
 """One-sided model formulas, evaluated by formulae with a fixed set of functions."""
 
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from itertools import pairwise
 from types import SimpleNamespace
@@ -33,6 +34,7 @@ class RandomTerm(NamedTuple):
     levels: list[str]
     codes: np.ndarray  # -1 for a level that the fit has not seen
     values: np.ndarray
+    columns: tuple[str, ...] = ()  # of the table, that make up `group`
 
     def matrix(self) -> np.ndarray:
         """Z, with a column per level."""
@@ -56,11 +58,16 @@ class Design:
     random: list[RandomTerm]
     _matrices: Any = field(repr=False)
 
+    @property
+    def variables(self) -> dict[str, set[str]]:
+        """The columns of the table that each batch uses."""
+        return {name: term.var_names - {""} for name, term in self._matrices.common.terms.items()}
+
     def at(self, covariates: Any) -> tuple[np.ndarray, list[RandomTerm]]:
         """X and the random terms for new rows. A grouping column may be left out."""
         table = as_table(covariates)
         common = self._matrices.common
-        variables = set().union(*(term.var_names for term in common.terms.values()))
+        variables = set[str]().union(*self.variables.values())
         rows = _model_frame(table, variables)
         for name in variables & set(rows):
             _check_levels(name, rows[name], self._matrices.data[name])
@@ -141,7 +148,8 @@ def build_design(formula: str, covariates: pd.DataFrame) -> Design:
         _check_finite(slopes, term.expr.labels, covariates)
         for slope, values in zip(term.expr.labels, slopes.T, strict=True):
             name = f"{'1' if slope == 'Intercept' else slope}|{term.factor.name}"
-            random.append(RandomTerm(name, term.factor.name, levels, codes, values))
+            columns = tuple(_grouping(term))
+            random.append(RandomTerm(name, term.factor.name, levels, codes, values, columns))
     return Design(fixed, names, dict(matrices.common.slices), random, matrices)
 
 
@@ -161,10 +169,10 @@ def check_rank(matrix: np.ndarray, names: list[str]) -> None:
         )
 
 
-def check_replicated(design: Design) -> None:
-    """Refuse a random term that the residual curves would absorb."""
+def check_replicated(design: Design, exempt: Collection[str] = ()) -> None:
+    """Refuse a random term that the residual curves would absorb, unless its group is exempt."""
     for term in design.random:
-        if len(term.levels) == len(term.codes):
+        if len(term.levels) == len(term.codes) and term.group not in exempt:
             raise InputError(
                 f"({term.name}) is unidentifiable: every level of {term.group!r} has one curve, so "
                 "its variance cannot be told from the residual variance. Remove the term."

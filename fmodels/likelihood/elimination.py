@@ -5,7 +5,7 @@ which is far faster than a batch of tiny Cholesky factorisations. A prior varian
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -32,7 +32,7 @@ def conditional(
     return (variance * shift + mean) * share, variance * share
 
 
-def eliminate(info: Information, mean: Array, variance: Array) -> list[Pivot]:
+def eliminate(info: Information, mean: Any, variance: Any) -> list[Pivot]:
     """Integrate out the effects from the last to the first."""
     precision, shift = info
     pivots = []

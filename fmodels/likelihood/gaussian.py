@@ -1,8 +1,10 @@
 """The basis-space density, from the sums of squares that `strata` prepares."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fmodels.likelihood.strata import Statistics, Strata
@@ -55,6 +57,14 @@ def information(stats: Statistics, weight: Array) -> Information:
     return Information(mix(weight, stats.xx[..., None]), mix(weight, stats.xy))
 
 
+def weighted_information(x: Array, y: Array, weight: Array) -> Information:
+    """The same for independent errors, each of the (n, K) with its own precision `weight`."""
+    rows, columns = np.tril_indices(x.shape[1])
+    packed = np.zeros((x.shape[1],) * 2, dtype=int)
+    packed[rows, columns] = packed[columns, rows] = np.arange(len(rows))
+    return Information(((x[:, rows] * x[:, columns]).T @ weight)[packed], x.T @ (weight * y))
+
+
 def residual_squares(stats: Statistics, b: Array) -> Array:
     """|A_m (y_k - X b_k)|^2, of shape (M, K), for b of shape (p, K)."""
     fitted = mix(jnp.moveaxis(stats.xx, 2, 0)[..., None], b)
@@ -62,8 +72,10 @@ def residual_squares(stats: Statistics, b: Array) -> Array:
     return jnp.maximum(stats.yy + change, 0)
 
 
-def log_likelihood(strata: Strata, squares: Array, variances: Variances) -> Array:
+def log_likelihood(
+    strata: Strata, squares: Array, variances: Variances, log: Callable = jnp.log
+) -> Array:
     """The log density of each coefficient's n values, given their `residual_squares`."""
-    log_scales = mix(strata.count, jnp.log(2 * jnp.pi * denominators(strata, variances)))
+    log_scales = mix(strata.count, log(2 * jnp.pi * denominators(strata, variances)))
     spatial = 0.0 if strata.log_det is None else strata.log_det.at(variances.rho)
     return (spatial - log_scales - mix(weights(strata, variances), squares)) / 2

@@ -34,6 +34,11 @@ class LogDeterminant(NamedTuple):
     def at(self, rho: Array) -> Array:
         return self(jnp.log1p(-rho), jnp.log1p(rho) - jnp.log1p(-rho))
 
+    def on_host(self, rho: np.ndarray) -> np.ndarray:
+        """`at` in NumPy, which needs no compilation."""
+        x = np.minimum(4 * np.arctanh(rho) / _REACH - 1, 1)
+        return chebyshev.chebval(x, np.asarray(self.series)) + self.unit_roots * np.log1p(-rho)
+
 
 def neighbour_counts(adjacency: sparse.csr_array) -> np.ndarray:
     """The diagonal of D. An island counts as 1, so it is independent with variance s."""

@@ -1,0 +1,247 @@
+"""Update the fixed effects, their prior's latent variables, and the dense random terms.
+
+The effects are integrated out from the last to the first, then drawn from the first to the last.
+Each one's spike or local scale is drawn on the way, with that effect and all later ones still
+integrated out. For a normal prior this is an exact joint draw, so correlated effects cost nothing.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from fmodels.likelihood.elimination import conditional, eliminate, substitute
+from fmodels.likelihood.gaussian import Information
+from fmodels.models.mixed.priors import SHRINKAGE
+from fmodels.models.mixed.problem import EffectPrior, Problem
+from fmodels.sampling import Clock, variates
+from fmodels.sampling.metropolis import Walker, metropolis
+
+UNROLLED = 12  # more random columns than this are integrated out by Cholesky factorisations
+_LARGEST = 1e24  # a prior variance that float32 can still multiply
+
+
+class Shrunk(NamedTuple):
+    """The prior's latent variables. Those that a prior lacks are None."""
+
+    slab: Array  # (p, K): the prior variance of each coefficient, if it is included
+    included: Any = None  # (p, K)
+    odds: Any = None  # (p, L): the log odds of inclusion
+    log_local: Any = None  # a Walker (p, K)
+
+
+class Expanded(NamedTuple):
+    """The dense terms' variances, as q = gain^2 spread.
+
+    With gain ~ Normal(0, 1) and spread ~ InverseGamma(1/2, 1/2), sqrt(q) is half-Cauchy. Both are
+    conjugate, and moving the gain rescales the term, which frees a chain from q near 0.
+    """
+
+    gain: Array
+    spread: Array
+
+    @property
+    def q(self) -> Array:
+        return self.gain**2 * self.spread
+
+
+@dataclass(frozen=True)
+class EffectsUpdate:
+    """`shuffle` visits the effects in random order, so that collinear ones can swap spikes."""
+
+    shrinkage: str
+    shuffle: bool = False
+
+    def init(self, key: Array, problem: Problem) -> Shrunk:
+        prior, (log_density, spike) = problem.prior, SHRINKAGE[self.shrinkage]
+        if log_density is None:
+            return Shrunk(jnp.asarray(prior.scale))
+        size = (prior.least_squares + problem.pilot.delta) ** 2 / prior.scale
+        local = (1 + size) * jnp.exp(variates.normal(key, size.shape))
+        slab = prior.scale * jnp.where(prior.level == 0, 1, local)
+        if spike:
+            odds = jnp.log(prior.inclusion[0] / prior.inclusion[1])
+            return Shrunk(slab, jnp.ones(slab.shape, bool), odds)
+        return Shrunk(slab, log_local=Walker.at(jnp.log(local)))
+
+    def step(
+        self,
+        key: Array,
+        shrunk: Shrunk,
+        info: Information,
+        prior: EffectPrior,
+        random_variance: Array,
+        clock: Clock,
+    ) -> tuple[Array, Shrunk]:
+        """Draw all P columns' coefficients. `random_variance` is the random columns' prior."""
+        order_key, block_key, draw_key, odds_key = jax.random.split(key, 4)
+        p, finish = len(prior.scale), None
+        if len(random_variance) > UNROLLED:
+            info, finish = _integrate_block(block_key, info, random_variance)
+            random_variance = random_variance[:0]
+        if self.shuffle:
+            order = jnp.argsort(variates.uniform(order_key, (p,)))
+            full = jnp.concatenate([order, jnp.arange(p, len(info.shift))])
+            moved = Information(info.precision[full][:, full], info.shift[full])
+            parts = prior._replace(
+                least_squares=prior.least_squares[order], scale=prior.scale[order]
+            )
+            visited = jax.tree.map(lambda leaf: leaf[order], shrunk)
+            delta, shrunk = self._draw(draw_key, visited, moved, parts, random_variance, clock)
+            delta = delta[jnp.argsort(full)]
+            shrunk = jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], shrunk)
+        else:
+            delta, shrunk = self._draw(draw_key, shrunk, info, prior, random_variance, clock)
+        if shrunk.odds is not None:  # these move slowly, so one sweep in four is enough
+            redraw = lambda: _draw_odds(odds_key, shrunk.included, prior)  # noqa: E731
+            odds = jax.lax.cond(clock.sweep % 4 == 0, redraw, lambda: shrunk.odds)
+            shrunk = shrunk._replace(odds=odds)
+        return delta if finish is None else finish(delta), shrunk
+
+    def _draw(
+        self,
+        key: Array,
+        shrunk: Shrunk,
+        info: Information,
+        prior: EffectPrior,
+        random_variance: Array,
+        clock: Clock,
+    ) -> tuple[Array, Shrunk]:
+        p, rows = len(prior.scale), []
+        current = shrunk.slab if shrunk.included is None else shrunk.slab * shrunk.included
+        means = [*(-prior.least_squares), *jnp.zeros(len(random_variance))]
+        variances = [*current, *random_variance]
+
+        def choose(a: int, precision: Array, shift: Array) -> Array:
+            noise_key, latent_key, slab_key = jax.random.split(jax.random.fold_in(key, a), 3)
+            noise, variance = variates.normal(noise_key, shift.shape), variances[a]
+            if a < p:
+                row = jax.tree.map(lambda leaf: leaf[a], shrunk)
+                score = shift - precision * means[a]  # the likelihood's slope at b = 0
+                row = self._latent(latent_key, row, precision, score, prior, a, clock)
+                variance = row.slab if row.included is None else row.slab * row.included
+            centre, spread = conditional(precision, shift, means[a], variance)
+            delta = centre + jnp.sqrt(spread) * noise
+            if a < p:
+                rows.append(self._slab(slab_key, row, delta - means[a], noise, prior, a))
+            return delta
+
+        delta = substitute(eliminate(info, means, variances), choose)
+        return delta, jax.tree.map(lambda *leaves: jnp.stack(leaves), *rows)
+
+    def _latent(
+        self,
+        key: Array,
+        row: Shrunk,
+        precision: Array,
+        score: Array,
+        prior: EffectPrior,
+        a: int,
+        clock: Clock,
+    ) -> Shrunk:
+        """Draw effect a's spikes, or its local scales, with the effect itself integrated out."""
+        log_density, spike = SHRINKAGE[self.shrinkage]
+
+        def log_bayes_factor(slab: Array, handicap: Any = 1.0) -> Array:
+            width = 1 + slab * precision
+            return slab / width * score**2 / 2 - variates.quick_log(jnp.sqrt(width) * handicap)
+
+        def slab_at(log_local: Array) -> Array:
+            local = jnp.where(prior.level == 0, 1, jnp.exp(log_local))
+            return jnp.minimum(prior.scale[a] * local, _LARGEST)
+
+        if spike:
+            u = variates.uniform(key, score.shape)
+            chosen = log_bayes_factor(row.slab, u / (1 - u)) + row.odds[prior.level] > 0
+            return row._replace(included=chosen | (prior.level == 0))
+        if log_density is None:
+            return row
+        walker = metropolis(
+            row.log_local,
+            lambda x: log_bayes_factor(slab_at(x)) + log_density(jnp, x),
+            variates.uniform(key, (2, *score.shape)),
+            clock,
+        )
+        return Shrunk(slab_at(walker.value), log_local=walker)
+
+    def _slab(
+        self, key: Array, row: Shrunk, b: Array, noise: Array, prior: EffectPrior, a: int
+    ) -> Shrunk:
+        """Draw the slab's variance given b, or from its prior where b is in the spike."""
+        if row.included is None:
+            return row
+        size = b**2 / prior.scale[a]
+        if self.shrinkage == "spike_slab":
+            # `noise` played no part in an excluded coefficient, so it is free for this.
+            given = (1 + size) / (2 * variates.exponential(key, b.shape))
+            local = jnp.where(row.included, given, 1 / noise**2)
+        else:
+            first, second = jax.random.split(key)
+            u = variates.uniform(second, b.shape)
+            given = variates.laplace_mixing(jnp.sqrt(size), variates.normal(first, b.shape), u)
+            local = jnp.where(row.included, given, -variates.quick_log(u))
+        slab = prior.scale[a] * jnp.where(prior.level == 0, 1, local)
+        return row._replace(slab=jnp.minimum(slab, _LARGEST))
+
+
+def update_dense(
+    key: Array, scales: Expanded, delta: Array, info: Information, members: Array, mixing: Any = 1.0
+) -> tuple[Array, Expanded]:
+    """Draw the dense terms' variances. `mixing` multiplies each level's, in the robust model."""
+    gain, spread = scales
+    p = len(delta) - members.shape[1]
+    for h, member in enumerate(members):
+        gain_key, noise_key, test_key = jax.random.split(jax.random.fold_in(key, h), 3)
+        unit = jnp.zeros_like(delta).at[p:].set(member[:, None] * delta[p:] / gain[h])
+        rest = delta - gain[h] * unit
+        pushed = (info.precision * unit).sum(axis=1)
+        precision = 1 + (pushed * unit).sum(axis=0)
+        shift = (info.shift * unit - pushed * rest).sum(axis=0)
+        drawn = shift / precision + variates.normal(gain_key, shift.shape) / jnp.sqrt(precision)
+        drawn = jnp.where(jnp.abs(drawn) < 1e-12, gain[h], drawn)  # the next sweep divides by it
+        gamma, valid = variates.gamma_attempt(
+            (1 + member.sum()) / 2,
+            variates.normal(noise_key, shift.shape),
+            variates.exponential(test_key, shift.shape),
+        )
+        rate = (1 + (unit[p:] ** 2 / mixing).sum(axis=0)) / 2
+        spread = spread.at[h].set(jnp.where(valid, rate / gamma, spread[h]))
+        delta, gain = (
+            rest.at[p:].multiply(1 - member[:, None]) + drawn * unit,
+            gain.at[h].set(drawn),
+        )
+    return delta, Expanded(gain, spread)
+
+
+def _draw_odds(key: Array, included: Array, prior: EffectPrior) -> Array:
+    n_levels = prior.inclusion.shape[2]
+    ones = jax.ops.segment_sum(included.T.astype(jnp.int32), prior.level, n_levels).T
+    sizes = jnp.bincount(prior.level, length=n_levels)
+    log_gammas = variates.log_gamma(key, prior.inclusion + jnp.stack([ones, sizes - ones]))
+    return log_gammas[0] - log_gammas[1]
+
+
+def _integrate_block(
+    key: Array, info: Information, variance: Array
+) -> tuple[Information, Callable[[Array], Array]]:
+    """Integrate out the random columns, and return a function that then draws them."""
+    m = len(variance)
+    precision, root = jnp.moveaxis(info.precision, -1, 0), jnp.sqrt(variance.T)[..., None]
+    inner = jnp.eye(m) + root * precision[:, -m:, -m:] * root.swapaxes(1, 2)
+    lower = jax.lax.linalg.cholesky(inner, symmetrize_input=False)
+    sides = jnp.concatenate([precision[:, -m:, :-m], info.shift.T[:, -m:, None]], axis=2)
+    solved = solve_triangular(lower, root * sides, lower=True)
+    removed = jnp.einsum("kma,kmb->abk", solved[..., :-1], solved)
+
+    def finish(delta: Array) -> Array:
+        left = solved[..., -1] - jnp.einsum("kma,ak->km", solved[..., :-1], delta)
+        left += variates.normal(key, left.shape)
+        levels = root * solve_triangular(lower, left[..., None], lower=True, trans="T")
+        return jnp.concatenate([delta, levels[..., 0].T])
+
+    kept = info.precision[:-m, :-m] - removed[:, :-1], info.shift[:-m] - removed[:, -1]
+    return Information(*kept), finish

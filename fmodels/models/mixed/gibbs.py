@@ -1,0 +1,90 @@
+"""The Gaussian model's sampler. It works on sums of squares, so a sweep does not grow with n."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fmodels.likelihood import gaussian
+from fmodels.models.mixed import gaps, variances
+from fmodels.models.mixed.effects import EffectsUpdate, Expanded, Shrunk, update_dense
+from fmodels.models.mixed.problem import Draw, Problem
+from fmodels.models.mixed.recording import collapsed_levels, report
+from fmodels.sampling import Clock
+
+
+class State(NamedTuple):
+    delta: Array
+    shrunk: Shrunk
+    dense: Expanded
+    noise: variances.Noise
+    missing: tuple[Array, ...]
+
+
+@dataclass(frozen=True)
+class Gibbs:
+    """`conjugate` says that each stratum has a single s and no q."""
+
+    effects: EffectsUpdate
+    conjugate: bool
+    keep_random: bool
+
+    def init(self, key: Array, problem: Problem) -> State:
+        prior_key, noise_key = jax.random.split(key)
+        return State(
+            *starting_effects(prior_key, self.effects, problem),
+            variances.start(noise_key, problem, self.conjugate),
+            gaps.no_change(problem.rows),
+        )
+
+    def step(self, key: Array, state: State, problem: Problem, clock: Clock) -> State:
+        effects_key, dense_key, noise_key, gaps_key = jax.random.split(key, 4)
+        current: Any = gaps.restated(problem, state.missing)
+        weight = gaussian.weights(current.strata, state.noise.variances)
+        info = gaussian.information(current.stats, weight)
+        prior_variance = problem.dense.T @ state.dense.q
+        delta, shrunk = self.effects.step(
+            effects_key, state.shrunk, info, problem.prior, prior_variance, clock
+        )
+        delta, dense = update_dense(dense_key, state.dense, delta, info, problem.dense)
+        squares = gaussian.residual_squares(current.stats, delta)
+        update = variances.update_conjugate if self.conjugate else variances.update_each
+        noise = update(noise_key, state.noise, squares, current, clock)
+        state = State(delta, shrunk, dense, noise, state.missing)
+        return state if problem.rows is None else self._impute(gaps_key, state, current)
+
+    def record(self, key: Array, state: State, problem: Problem) -> tuple[dict, dict]:
+        return report(key, self._draw(state), problem, self.keep_random, state.shrunk.odds)
+
+    def _impute(self, key: Array, state: State, problem: Problem) -> State:
+        rows: Any = problem.rows
+        levels_key, gaps_key = jax.random.split(key)
+        errors = gaps.completed(rows, state.missing) - rows.columns @ state.delta
+        if problem.collapsed is not None:  # given its levels, a group's curves are independent
+            errors -= rows.factor @ collapsed_levels(levels_key, self._draw(state), problem)[1]
+        s, _, rho = state.noise.variances
+        missing = gaps.update_missing(
+            gaps_key, rows, state.missing, errors, 1 / s[rows.groups], rho
+        )
+        return state._replace(missing=missing)
+
+    @staticmethod
+    def _draw(state: State) -> Draw:
+        noise, q = state.noise, state.dense.q
+        if noise.log_q is not None:
+            q = jnp.concatenate([noise.variances.q[None], q])
+        logit_rho = noise.logit_rho and noise.logit_rho.value
+        return Draw(state.delta, noise.s, q, logit_rho, (), state.missing)
+
+
+def starting_effects(
+    key: Array, effects: EffectsUpdate, problem: Problem
+) -> tuple[Array, Shrunk, Expanded]:
+    pilot, (n_terms, n_levels) = problem.pilot, problem.dense.shape
+    delta = jnp.concatenate([pilot.delta, jnp.zeros((n_levels, pilot.s.shape[1]))])
+    prior_key, scale_key = jax.random.split(key)
+    q = pilot.q[len(pilot.q) - n_terms :]
+    spread = jnp.exp(variances.scattered(scale_key, jnp.log(q), 1.0).value)
+    return delta, effects.init(prior_key, problem), Expanded(jnp.ones_like(spread), spread)

@@ -1,0 +1,200 @@
+"""FMM and FCAR: what a user writes down."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from fmodels.bases import Basis, Wavelet
+from fmodels.data import Curves, Graph, InputError
+from fmodels.data.errors import check_choice, check_type
+from fmodels.data.formula import parse
+from fmodels.data.registry import storable
+from fmodels.models.base import Plan, SampledModel
+from fmodels.models.mixed import preparation
+from fmodels.models.mixed.effects import EffectsUpdate
+from fmodels.models.mixed.fit import MixedFit
+from fmodels.models.mixed.gibbs import Gibbs
+from fmodels.models.mixed.layout import Layout, independent_layout, spatial_layout
+from fmodels.models.mixed.priors import PRIORS, SHRINKAGE
+from fmodels.models.mixed.problem import Problem
+from fmodels.models.mixed.spatial_fit import SpatialFit
+from fmodels.models.mixed.weighted import WeightedGibbs
+from fmodels.sampling import Job, Kernel, Settings
+from fmodels.sampling.gradient import Nuts, Svi
+
+_FEW_RANDOM = 50_000  # random-effect coefficients whose draws are kept unasked
+_COLLINEAR = 0.7  # a posterior correlation at which the order of the spikes' updates matters
+
+
+class _Mixed(SampledModel[Any]):
+    """What FMM and FCAR share."""
+
+    formula: str
+    basis: Basis
+    prior: str
+    covariance: dict[str, Any] | None
+    keep_random: bool | None
+
+    defaults: ClassVar[dict[str, Settings]] = {
+        "gibbs": Settings(warmup=500, draws=500, thin=4),
+        "nuts": Settings(warmup=500, draws=500),
+        "svi": Settings(warmup=3000, draws=500),
+    }
+    _result: ClassVar[type[MixedFit]]
+
+    def __post_init__(self) -> None:
+        parse(self.formula)
+        check_type("basis", self.basis, Basis)
+        check_choice("prior", self.prior, PRIORS)
+        if self.covariance is not None:
+            check_type("covariance", self.covariance, dict)
+
+    @property
+    def robust(self) -> bool:
+        return False
+
+    @property
+    def shrinkage(self) -> str:
+        return "spike_laplace" if self.robust and self.prior == "spike_slab" else self.prior
+
+    def layout(self, table: pd.DataFrame) -> Layout:
+        raise NotImplementedError
+
+    def numpyro_model(self, data: Curves) -> Callable[[], Any]:
+        """The model on `data` as a NumPyro function of no arguments, to run or extend.
+
+        Its sites are those of a fit's `chains.draws`, in the same standard units.
+        """
+        from fmodels.models.mixed.numpyro_model import model
+
+        return partial(model, self._prepared(data)[0], self.shrinkage, self.robust)
+
+    def plan(self, data: Curves, sampler: str) -> Plan:
+        if sampler != "gibbs" and SHRINKAGE[self.shrinkage].spike:
+            raise InputError(
+                f"sampler={sampler!r} needs a continuous prior: 'ridge', 'lasso', 'horseshoe' or "
+                "'normal_gamma'. The spike and slab needs sampler='gibbs'."
+            )
+        problem, units = self._prepared(data)
+        n_random = sum(term.unwhiten.shape[1] for term in units.random) * len(units.scale)
+        keep = n_random <= _FEW_RANDOM if self.keep_random is None else bool(self.keep_random)
+        job = Job(self._kernel(problem, sampler, keep), problem)
+        return Plan(job, lambda chains: self._result(self, data, chains, units))
+
+    def _prepared(self, data: Curves) -> tuple[Problem, preparation.Units]:
+        check_type("data", data, Curves)
+        return preparation.prepare(self, data, self.layout(data.covariates))
+
+    def _kernel(self, problem: Problem, sampler: str, keep_random: bool) -> Kernel:
+        if sampler != "gibbs":
+            from fmodels.models.mixed.numpyro_model import Density
+
+            density = Density(self.shrinkage, self.robust, keep_random)
+            return Nuts(density) if sampler == "nuts" else Svi(density, correlated=("b",))
+        shuffle = SHRINKAGE[self.shrinkage].spike and _collinear(problem)
+        effects, strata = EffectsUpdate(self.shrinkage, shuffle), problem.strata
+        if strata is None:
+            return WeightedGibbs(effects, self.robust, keep_random)
+        conjugate = not strata.load.any() and bool((strata.first == strata.second).all())
+        return Gibbs(effects, conjugate, keep_random)
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class FMM(_Mixed):
+    """A functional mixed model: y_i(t) = x_i' b(t) + z_i' u(t) + e_i(t), with independent e_i.
+
+    Args:
+        formula: One-sided, such as "~ case + sex + (1 | id)".
+        basis: The basis in which a curve's coefficients count as independent.
+        prior: On the coefficients of b: "spike_slab", "ridge", "lasso", "horseshoe" or
+            "normal_gamma".
+        errors: "gaussian", or "laplace" for a fit that resists outlying curves and regions.
+        variance_by: A column whose groups have their own residual variances.
+        covariance: A known covariance P between a factor's levels, as {"factor": DataFrame}.
+        keep_random: Whether to keep draws of u. By default they are kept when they are few.
+    """
+
+    formula: str
+    basis: Basis = field(default_factory=Wavelet)
+    prior: str = "spike_slab"
+    errors: str = "gaussian"
+    variance_by: str | None = None
+    _: KW_ONLY
+    covariance: dict[str, Any] | None = field(default=None, repr=False)
+    keep_random: bool | None = field(default=None, repr=False)
+
+    _result = MixedFit
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("errors", self.errors, ("gaussian", "laplace"))
+
+    @property
+    def robust(self) -> bool:
+        return self.errors == "laplace"
+
+    def layout(self, table: pd.DataFrame) -> Layout:
+        return independent_layout(table, self.variance_by)
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class FCAR(_Mixed):
+    """A functional mixed model whose residual curves are correlated between neighbouring areas.
+
+    Coefficient k of the residuals is Normal(0, s_k (D - rho_k W)^-1), where W is the graph's
+    adjacency and D holds its row sums. Other arguments are as for `FMM`.
+
+    Args:
+        area: The column that holds each curve's graph id. By default, the row labels.
+        subject: A column whose groups each have their own copy of the map, and their own s.
+        separable: Whether all coefficients share one rho.
+        rho_prior: (a, b) of rho's Beta prior.
+    """
+
+    formula: str
+    graph: Graph
+    area: str | None = None
+    subject: str | None = None
+    separable: bool = False
+    basis: Basis = field(default_factory=Wavelet)
+    prior: str = "spike_slab"
+    _: KW_ONLY
+    variance_by: str | None = None
+    rho_prior: tuple[float, float] = field(default=(1.0, 1.0), repr=False)
+    covariance: dict[str, Any] | None = field(default=None, repr=False)
+    keep_random: bool | None = field(default=None, repr=False)
+
+    _result = SpatialFit
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_type("graph", self.graph, Graph)
+        if not self.graph.n_edges:
+            raise InputError("The graph has no edges, so rho means nothing. Use FMM.")
+        shapes = np.asarray(self.rho_prior)
+        if (
+            shapes.shape != (2,)
+            or shapes.dtype.kind not in "iuf"
+            or not (0 < shapes.min() <= shapes.max() < np.inf)
+        ):
+            raise InputError(f"rho_prior must be two positive numbers, not {self.rho_prior!r}.")
+
+    def layout(self, table: pd.DataFrame) -> Layout:
+        return spatial_layout(table, self.graph, self.area, self.subject, self.variance_by)
+
+
+def _collinear(problem: Problem) -> bool:
+    p = len(problem.prior.scale)
+    if problem.rows is not None:
+        gram = problem.rows.columns.T @ problem.rows.columns
+    else:
+        stats, strata = problem.stats, problem.strata
+        gram = np.tensordot(strata.on_gap, stats.xx, 1)  # type: ignore[union-attr]
+    inflation = np.diag(np.linalg.inv(gram[:p, :p])) * np.diag(gram)[:p]
+    return bool(inflation.max() > 1 / (1 - _COLLINEAR**2))

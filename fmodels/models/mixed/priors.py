@@ -1,0 +1,102 @@
+"""Priors on the effects' coefficients: b ~ Normal(0, scale * local), perhaps with a spike at 0.
+
+A prior is the distribution of `local`. Its `scale` for each effect and level, and the inclusion
+probability under a spike, are estimated from that level's z-scores.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from fmodels.models.mixed.problem import EffectPrior, Pilot
+
+NORMAL_GAMMA_SHAPE = 0.5
+
+
+class Shrinkage(NamedTuple):
+    """`log_density(xp, x)` is that of x = log(local), up to a constant. None fixes local at 1.
+
+    `xp` is the array module, since both NumPy and JAX evaluate it.
+    """
+
+    log_density: Callable[[Any, Any], Any] | None
+    spike: bool = False
+
+
+def _exponential(xp: Any, x: Any) -> Any:
+    return x - xp.exp(x)
+
+
+def _gamma(xp: Any, x: Any) -> Any:
+    return NORMAL_GAMMA_SHAPE * (x - xp.exp(x))
+
+
+def _inverse_chi_square(xp: Any, x: Any) -> Any:
+    return -(x + xp.exp(-x)) / 2
+
+
+def squared_half_cauchy(xp: Any, x: Any) -> Any:
+    return x / 2 - xp.logaddexp(0, x)
+
+
+SHRINKAGE = {
+    "spike_slab": Shrinkage(_inverse_chi_square, spike=True),  # a Cauchy slab
+    "spike_laplace": Shrinkage(_exponential, spike=True),  # the robust model's slab
+    "ridge": Shrinkage(None),
+    "lasso": Shrinkage(_exponential),
+    "horseshoe": Shrinkage(squared_half_cauchy),
+    "normal_gamma": Shrinkage(_gamma),
+}
+PRIORS = tuple(name for name in SHRINKAGE if name != "spike_laplace")
+
+_STEP = 0.05  # z-scores are binned this finely on the asinh scale
+_Z = np.sinh(_STEP * (np.arange(440) + 0.5))
+_LOG_SCALES = np.arange(-14.0, 44.0, 0.5)
+_SHARES = special.expit(np.arange(-10.0, 7.0))
+_VAGUE = 100.0
+
+
+def calibrate(name: str, least_squares: np.ndarray, pilot: Pilot, level: np.ndarray) -> EffectPrior:
+    """Set each level's hyperparameters at their posterior means, given its z-scores.
+
+    A posterior mean, unlike a maximum, never lands on zero, which would give bands of no width.
+    """
+    p, n_levels = len(least_squares), level.max() + 1
+    squares = (least_squares + pilot.delta) ** 2 / pilot.error
+    bins = np.minimum(np.arcsinh(np.sqrt(squares)) / _STEP, len(_Z) - 1).astype(int)
+    cells = (np.arange(p)[:, None] * n_levels + level) * len(_Z) + bins
+    counts = np.bincount(cells.ravel(), minlength=p * n_levels * len(_Z)).reshape(-1, len(_Z))
+    used = counts.any(axis=0)
+    log_likelihood, log_prior, log_scale, share = _table(name)
+    posterior = special.softmax(counts[:, used] @ log_likelihood[used] + log_prior, axis=1)
+    relative = np.exp(posterior @ log_scale).reshape(p, n_levels)[:, level]
+    scale = pilot.error * np.where(level == 0, _VAGUE * (1 + squares), relative)
+    # Weight in step with the level's size stops a long, nearly empty level from wandering.
+    weight = 1 + np.bincount(level) / 10
+    included = (posterior @ share).reshape(p, n_levels)
+    return EffectPrior(
+        least_squares, scale, level, 0.5 + weight * np.array([included, 1 - included])
+    )
+
+
+@cache
+def _table(name: str) -> tuple[np.ndarray, ...]:
+    """On a grid of hyperparameters: each z-score's log density, the log prior, and their values."""
+    log_density, spike = SHRINKAGE[name]
+    # A slab narrower than the noise could not be told from the spike.
+    log_scales = _LOG_SCALES[_LOG_SCALES >= 0][::2] if spike else _LOG_SCALES
+    log_total = np.arange(-30.0, 60.0, 0.5)  # of scale * local
+    offsets = log_total[:, None] - log_scales
+    mixture = offsets == 0 if log_density is None else special.softmax(log_density(np, offsets), 0)
+    variance = 1 + np.exp(log_total)
+    density = np.exp(-(_Z[:, None] ** 2) / (2 * variance)) / np.sqrt(variance) @ mixture
+    shares = _SHARES if spike else np.ones(1)
+    density = density[..., None] * shares + np.exp(-(_Z**2) / 2)[:, None, None] * (1 - shares)
+    log_prior = squared_half_cauchy(np, log_scales)[:, None] + np.zeros(len(shares))
+    if spike:
+        log_prior += np.log(shares * (1 - shares))
+    grids = np.broadcast_arrays(log_prior, log_scales[:, None], shares)
+    return np.log(density + 1e-300).reshape(len(_Z), -1), *(grid.ravel() for grid in grids)
