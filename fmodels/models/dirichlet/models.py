@@ -1,0 +1,259 @@
+"""The four models, as a user states them."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from fmodels.data.errors import InputError, check_choice, check_count
+from fmodels.data.registry import storable
+from fmodels.models.base import Plan, SampledModel
+from fmodels.models.dirichlet import jobs, kernels
+from fmodels.models.dirichlet.curve_samplers import GPSampler, HDPSampler, SDPSampler
+from fmodels.models.dirichlet.fit import GroupFit
+from fmodels.models.dirichlet.gp_fit import GPAnovaFit
+from fmodels.models.dirichlet.layout import Layout, lay_out_curves, lay_out_readings
+from fmodels.models.dirichlet.mixture_fit import HDPAnovaFit, NestedHDPAnovaFit, SDPAnovaFit
+from fmodels.models.dirichlet.nested_sampler import NestedSampler
+from fmodels.models.dirichlet.weights import Concentration
+from fmodels.sampling import Job, Settings
+
+Result = TypeVar("Result", bound=GroupFit)
+NumberOrPair = float | tuple[float, float]
+MAX_TRUNCATION = 256
+
+
+@dataclass(frozen=True)
+class _Anova(SampledModel[Result]):
+    group: str | tuple[str, ...]
+    kernel: str = "auto"
+    _: KW_ONLY
+    range: NumberOrPair | None = None
+
+    result: ClassVar[type[GroupFit]]
+    short_name: ClassVar[str]
+    concentrations: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        if isinstance(self.group, list):
+            vars(self)["group"] = tuple(self.group)
+        named = all(isinstance(name, str) for name in self.columns)
+        if not named or not 1 <= len(self.columns) == len(set(self.columns)) <= 2:
+            raise InputError(f"group must name one column, or two, not {self.group!r}.")
+        check_choice("kernel", self.kernel, ["auto", *kernels.KERNELS])
+        for name in self.concentrations:
+            self._check_positive(name, "the (shape, rate) of a gamma prior")
+        if self.range is not None:
+            self._check_positive("range", "limits (low, high)")
+            if isinstance(self.range, tuple) and self.range[0] > self.range[1]:
+                raise InputError(f"range must be (low, high), not {self.range}.")
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.group if isinstance(self.group, tuple) else (self.group,)
+
+    def layout(self, data: Any) -> Layout:
+        return lay_out_curves(data, self.columns)
+
+    def kernel_for(self, layout: Layout) -> str:
+        if self.kernel != "auto":
+            return self.kernel
+        return jobs.best_kernel(layout, self.range, getattr(self, "residual", None) == "gp")
+
+    def plan(self, data: Any, sampler: str) -> Plan:
+        layout = self.layout(data)
+        kernel, units = self.kernel_for(layout), (layout.origin, layout.unit)
+        job = self._job(layout, kernels.ladder(kernel, layout.points, self.range))
+        return Plan(job, lambda chains: self.result(self, data, chains, *units, kernel))
+
+    def numpyro_model(self, data: Any) -> Callable[[], None]:
+        """The model as a NumPyro function of no arguments, with any labels summed out.
+
+        Its site `curves` holds the groups' mean curves in the data's units. Run it in float64.
+        """
+        from fmodels.models.dirichlet import numpyro_models
+
+        layout = self.layout(data)
+        model = replace(self, kernel=self.kernel_for(layout))
+        return partial(getattr(numpyro_models, self.short_name), model, layout)
+
+    @abstractmethod
+    def _job(self, layout: Layout, ladder: kernels.Ladder) -> Job: ...
+
+    def _process(self, most: int) -> dict[str, Any]:
+        """The priors of the concentrations, and the number of clusters to start from."""
+        priors = {name: Concentration.of(getattr(self, name)) for name in self.concentrations}
+        return priors | {"start": np.int32(min(getattr(self, "start", None) or 0, most))}
+
+    def _check_positive(self, name: str, pair: str) -> None:
+        value = getattr(self, name)
+        numbers = np.asarray(value, dtype=object)
+        real = all(np.asarray(x).dtype.kind in "iuf" and np.ndim(x) == 0 for x in numbers.flat)
+        if (
+            numbers.shape not in ((), (2,))
+            or not real
+            or not np.all((numbers > 0) & (numbers < np.inf))
+        ):
+            raise InputError(f"{name} must be a positive number, or {pair}, not {value!r}.")
+        vars(self)[name] = tuple(map(float, value)) if numbers.ndim else float(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _CurveAnova(_Anova[Result]):
+    residual: str = "gp"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("residual", self.residual, ("gp", "white"))
+
+    def _data(self, layout: Layout, ladder: kernels.Ladder, **process: Any) -> Any:
+        return jobs.curve_data(layout, ladder, self.residual == "gp", **process)
+
+
+@storable
+@dataclass(frozen=True)
+class GPAnova(_CurveAnova[GPAnovaFit]):
+    """A Gaussian process for each group's curve, around a common mean mu:
+
+        theta_u ~ GP(mu, sigma^2 R),    y_ui ~ Normal(theta_u, kappa_u^2 R + tau_u^2 I).
+
+    Args:
+        group: The covariate that names each curve's group, or two for a two-way layout.
+        kernel: R: "matern52", "matern32", "matern12" or "squared_exponential". "auto" takes the one
+            that a quick pilot fit favours.
+        range: The range of R in the grid's units, or its limits (low, high). By default it is
+            learned, between the grid's spacing and twice its extent.
+        residual: "gp" lets single curves stray smoothly from their group's. "white" has kappa = 0.
+    """
+
+    defaults: ClassVar = {"gibbs": Settings(warmup=400, draws=1000)}
+    result: ClassVar = GPAnovaFit
+    short_name: ClassVar = "gp"
+
+    def _job(self, layout: Layout, ladder: kernels.Ladder) -> Job:
+        groups = len(layout.groups.names)
+        return Job(GPSampler(groups, groups), self._data(layout, ladder))
+
+
+@storable
+@dataclass(frozen=True, kw_only=True)
+class SDPAnova(_CurveAnova[SDPAnovaFit]):
+    """`GPAnova` in which groups can tie: theta_u ~ G, and G ~ DP(gamma, GP(mu, sigma^2 R)).
+
+    Args:
+        gamma: A number, or the (shape, rate) of a gamma prior. Two groups tie with prior
+            probability 1 / (1 + gamma).
+        start: The number of clusters that the chains start from. By default each picks its own.
+    """
+
+    gamma: NumberOrPair = 1.0
+    start: int | None = None
+
+    defaults: ClassVar = {"gibbs": Settings(warmup=400, draws=1000, thin=2)}
+    result: ClassVar = SDPAnovaFit
+    short_name: ClassVar = "sdp"
+    concentrations: ClassVar = ("gamma",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_clusters(self.start)
+
+    def _job(self, layout: Layout, ladder: kernels.Ladder) -> Job:
+        if (groups := len(layout.groups.names)) < 2:
+            raise InputError(f"SDPAnova needs two groups or more, but {self.group!r} gives one.")
+        return Job(SDPSampler(groups, groups), self._data(layout, ladder, **self._process(groups)))
+
+
+@storable
+@dataclass(frozen=True, kw_only=True)
+class HDPAnova(_CurveAnova[HDPAnovaFit]):
+    """Each group is a mixture of atoms, which the groups share:
+
+        G_0 ~ DP(gamma, GP(mu, sigma^2 R)),    G_u ~ DP(alpha, G_0),    theta_ui ~ G_u,
+
+    and y_ui is theta_ui plus the residual of `GPAnova`, whose options apply.
+
+    Args:
+        gamma, alpha: Numbers, or the (shape, rate) of gamma priors. A higher gamma gives more
+            atoms, and a higher alpha makes the groups more alike.
+        truncation: The most atoms that can be in use.
+        start: The number of clusters that the chains start from. By default each picks its own.
+    """
+
+    gamma: NumberOrPair = (1.0, 1.0)
+    alpha: NumberOrPair = (2.0, 2.0)
+    truncation: int = 20
+    start: int | None = None
+
+    defaults: ClassVar = {"gibbs": Settings(warmup=600, draws=1000, thin=2)}
+    result: ClassVar = HDPAnovaFit
+    short_name: ClassVar = "hdp"
+    concentrations: ClassVar = ("gamma", "alpha")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_clusters(self.start, self.truncation)
+
+    def _job(self, layout: Layout, ladder: kernels.Ladder) -> Job:
+        sampler = HDPSampler(len(layout.groups.names), self.truncation)
+        return Job(sampler, self._data(layout, ladder, **self._process(self.truncation)))
+
+
+@storable
+@dataclass(frozen=True, kw_only=True)
+class NestedHDPAnova(_Anova[NestedHDPAnovaFit]):
+    """`HDPAnova` for `Observations`, where each reading at level x picks its own atom:
+
+        Q_ux ~ DP(alpha_local_u, G_u at x),    theta_uxi ~ Q_ux,    y_uxi ~ N(theta_uxi, tau_ux^2).
+
+    Args:
+        alpha_local: As `alpha`, for how closely each level follows its group's weights.
+        bins: A number of bins of equal width, or their edges. By default each distinct place is a
+            level, unless there are over 60: then the readings fill 25 bins equally.
+        noise: "level" has tau_ux = tau_u lambda_x, and "group" has tau_ux = tau_u.
+    """
+
+    gamma: NumberOrPair = (1.0, 1.0)
+    alpha: NumberOrPair = (2.0, 2.0)
+    alpha_local: NumberOrPair = (2.0, 1.0)
+    bins: Any = None
+    noise: str = "level"
+    truncation: int = 20
+    start: int | None = None
+
+    defaults: ClassVar = {"gibbs": Settings(warmup=2000, draws=1000, thin=8)}
+    result: ClassVar = NestedHDPAnovaFit
+    short_name: ClassVar = "nested"
+    concentrations: ClassVar = ("gamma", "alpha", "alpha_local")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_clusters(self.start, self.truncation)
+        check_choice("noise", self.noise, ("level", "group"))
+        if np.iterable(self.bins) and not isinstance(self.bins, str):
+            edges = np.asarray(self.bins)
+            numeric = edges.dtype.kind in "iuf" and edges.ndim == 1 and len(edges) > 2
+            if not numeric or not (np.diff(edges.astype(float)) > 0).all():
+                raise InputError("The edges in bins= must be three or more increasing numbers.")
+            vars(self)["bins"] = tuple(map(float, edges))
+        elif self.bins is not None:
+            check_count("bins", self.bins, least=2)
+
+    def layout(self, data: Any) -> Layout:
+        return lay_out_readings(data, self.columns, self.bins)
+
+    def _job(self, layout: Layout, ladder: kernels.Ladder) -> Job:
+        sampler = NestedSampler(len(layout.groups.names), self.truncation, self.noise == "level")
+        process = self._process(self.truncation)
+        return Job(sampler, jobs.reading_data(layout, ladder, **process))
+
+
+def _check_clusters(start: int | None, truncation: int = MAX_TRUNCATION) -> None:
+    check_count("truncation", truncation, least=2)
+    if truncation > MAX_TRUNCATION:
+        raise InputError(f"truncation can be at most {MAX_TRUNCATION}, not {truncation}.")
+    if start is not None:
+        check_count("start", start)

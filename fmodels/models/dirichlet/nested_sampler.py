@@ -1,0 +1,169 @@
+"""The sampler of the nested hierarchical Dirichlet process.
+
+Only the tally and the labels touch single readings. All else works on atoms, groups and levels.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fmodels.models.dirichlet import levels, swaps, weights
+from fmodels.models.dirichlet.kernels import Ladder
+from fmodels.models.dirichlet.levels import Marginal, Tally
+from fmodels.models.dirichlet.scales import ScalePrior, spectra
+from fmodels.models.dirichlet.weights import Concentration, Sharing
+from fmodels.sampling import Clock, variates
+from fmodels.sampling.metropolis import Walker
+
+# Inverse-gamma shapes and scales: of each group's noise variance, and of each level's factor on it.
+NOISE_PRIOR = ((1.0, 0.01), (1.0, 1.0))
+
+
+class ReadingData(NamedTuple):
+    """What the sampler runs on.
+
+    Attributes:
+        value, group, level: One entry for each reading.
+        height: Each reading's rank within its level, between 0 and 1, for the first partition.
+        start: The number of clusters to start from, or 0 for a random number.
+    """
+
+    value: Any
+    group: Any
+    level: Any
+    height: Any
+    ladder: Ladder
+    prior: ScalePrior
+    noise_prior: Any
+    gamma: Concentration
+    alpha: Concentration
+    alpha_local: Concentration
+    start: Any
+
+
+class State(NamedTuple):
+    """The noise variance is by_group (U, 1) times by_level (M,). Curves are on the levels."""
+
+    rung: Array
+    offsets: Array
+    labels: Array
+    sharing: Sharing
+    alpha_local: Walker
+    centre: Array
+    atoms: Array
+    by_group: Array
+    by_level: Array
+
+    @property
+    def noise(self) -> Array:
+        return self.by_group * self.by_level
+
+
+@dataclass(frozen=True)
+class NestedSampler:
+    groups: int
+    slots: int
+    noise_by_level: bool
+
+    def init(self, key: Array, data: ReadingData) -> State:
+        scale_key, label_key = jax.random.split(key)
+        rung, offsets = data.prior.start(scale_key)
+        some = jnp.minimum(3 + (5 * variates.uniform(label_key)).astype(int), self.slots)
+        labels = (data.height * jnp.where(data.start > 0, data.start, some)).astype(jnp.int32)
+        sharing = Sharing.even(data.gamma, data.alpha, self.groups, self.slots)
+        local = data.alpha_local.start((self.groups,))
+        by_group, by_level = jnp.full((self.groups, 1), 0.1), jnp.ones(data.ladder.basis.shape[1])
+        tally = self._tally(labels, data)
+        atoms = tally.pooled(by_group)[1]
+        centre = (tally.count * tally.mean).sum((0, 1)) / jnp.maximum(tally.count.sum((0, 1)), 1)
+        return State(rung, offsets, labels, sharing, local, centre, atoms, by_group, by_level)
+
+    def step(self, key: Array, state: State, data: ReadingData, clock: Clock) -> State:
+        keys, n = jax.random.split(key, 9), len(data.value)
+        tally = self._tally(state.labels, data)
+        log_mass = (state.alpha_local.value + state.sharing.log_pi.T)[..., None]
+        tally = tally._replace(tables=weights.count_tables(keys[0], tally.count, log_mass, n))
+
+        def fit(log_alpha: Array) -> Array:
+            return weights.log_seating(log_alpha, tally.tables.sum(0), tally.count.sum(0))
+
+        local = data.alpha_local.update(keys[1], state.alpha_local, fit, clock)
+        tally = swaps.swap_cells(keys[2], tally, state.atoms, state.noise, state.sharing)
+        root = self._roots(data, state.rung, state.offsets)[0]
+        tally = swaps.swap_blocks(
+            keys[3], tally, state.centre, root @ root.T, state.noise, state.sharing
+        )
+        counts = tally.tables.sum(axis=2).T
+        sharing = weights.update_sharing(keys[4], state.sharing, counts, data, n, clock)
+        state = state._replace(sharing=sharing, alpha_local=local)
+        state = self._move_curves(keys[5], state, tally, data)
+        state = self._move_noise(keys[6], state, tally, data)
+        return state._replace(labels=self._draw_labels(keys[7], keys[8], state, tally, data))
+
+    def record(self, key: Array, state: State, data: ReadingData) -> tuple[dict, dict]:
+        draws = {
+            "centre": state.centre.astype(jnp.float32),
+            "atoms": state.atoms.astype(jnp.float32),
+            "noise": jnp.sqrt(state.noise).astype(jnp.float32),
+            "labels": state.labels.astype(jnp.uint8),
+            "scales": jnp.exp(data.prior.anchors[state.rung] + state.offsets),
+            "range": data.ladder.ranges[state.rung],
+            "alpha_local": jnp.exp(state.alpha_local.value),
+        }
+        return draws | state.sharing.record(), {}
+
+    def _tally(self, labels: Array, data: ReadingData) -> Tally:
+        shape = (self.slots, self.groups, data.ladder.basis.shape[1])
+        return levels.tally(data.value, labels, data.group * shape[2] + data.level, shape)
+
+    def _roots(self, data: ReadingData, rung: Array, offsets: Array) -> tuple[Array, Array]:
+        spread = spectra(data.prior.anchors[rung] + offsets, data.ladder.eigenvalues[rung], 0)
+        basis = data.ladder.basis[rung]
+        return basis * jnp.sqrt(spread.atom), basis * jnp.sqrt(spread.centre)
+
+    def _move_curves(self, key: Array, state: State, tally: Tally, data: ReadingData) -> State:
+        """A Metropolis step of the range or the scales with the curves integrated out, then them."""
+        keys = jax.random.split(key, 3)
+        precision, mean = tally.pooled(state.noise)
+        uniform = variates.uniform(keys[0], (3,))
+        climbing = uniform[0] < 0.4
+        step = variates.normal(keys[1], (3,)) * jnp.array([0.2, 0.4, 0.9])
+        rung = jnp.where(climbing, data.prior.neighbour(state.rung, uniform[1]), state.rung)
+        rungs = jnp.stack([state.rung, rung])
+        offsets = jnp.stack([state.offsets, state.offsets + jnp.where(climbing, 0.2, 1) * step])
+
+        def evaluate(rung: Array, offsets: Array) -> tuple[Array, Marginal]:
+            marginal = levels.integrate(precision, mean, *self._roots(data, rung, offsets))
+            prior = data.prior.log_density(data.prior.anchors[rung] + offsets)
+            return prior + marginal.log_density, marginal
+
+        (now, then), both = jax.lax.map(lambda each: evaluate(*each), (rungs, offsets))
+        chosen = (jnp.log(uniform[2]) < then - now).astype(int)
+        marginal = jax.tree.map(lambda leaf: leaf[chosen], both)
+        centre, atoms = levels.draw_atoms(keys[2], marginal, precision, mean)
+        return state._replace(
+            rung=rungs[chosen], offsets=offsets[chosen], centre=centre, atoms=atoms
+        )
+
+    def _move_noise(self, key: Array, state: State, tally: Tally, data: ReadingData) -> State:
+        squares = (tally.squares + tally.count * (tally.mean - state.atoms[:, None]) ** 2).sum(0)
+        shapes, scales, count = *data.noise_prior.T, tally.count.sum(axis=0)
+        shape = jnp.concatenate([shapes[0] + count.sum(1) / 2, shapes[1] + count.sum(0) / 2])
+        for_groups, for_levels = jnp.split(variates.gamma(key, shape), [self.groups])
+        by_group = ((scales[0] + (squares / state.by_level).sum(1) / 2) / for_groups)[:, None]
+        if not self.noise_by_level:
+            return state._replace(by_group=by_group)
+        by_level = (scales[1] + (squares / by_group).sum(0) / 2) / for_levels
+        return state._replace(by_group=by_group, by_level=by_level)
+
+    def _draw_labels(
+        self, weight_key: Array, key: Array, state: State, tally: Tally, data: ReadingData
+    ) -> Array:
+        log_mass = state.alpha_local.value[:, None] + state.sharing.log_pi
+        local = weights.draw_weights(weight_key, log_mass[:, None], jnp.moveaxis(tally.count, 0, 2))
+        gap = data.value[:, None] - state.atoms.T[data.level]
+        misfit = gap**2 / state.noise[data.group, data.level, None]
+        return weights.choose(key, (local[data.group, data.level] - misfit / 2).T)

@@ -1,0 +1,113 @@
+"""Figures of groups, distances, atoms and clusters."""
+
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from fmodels.data import Curves, InputError
+from fmodels.models.dirichlet.layout import Layout
+from fmodels.results import Effect
+from fmodels.results.plots import COLOURS, axes_or_new, label_axes, legend, literal, panels
+
+_SHOWN = 40  # curves of each group
+
+
+def plot_groups(
+    effects: list[Effect], data: Any, layout: Layout, level: float, ax: Axes | None = None
+) -> Axes:
+    ax = axes_or_new(ax)
+    for u, colour in zip(range(len(effects)), cycle(COLOURS)):
+        rows, faint = layout.groups.codes == u, {"color": colour, "alpha": 0.25, "rasterized": True}
+        if isinstance(data, Curves):
+            ax.plot(data.grid, data.values[rows][:_SHOWN].T, linewidth=0.4, **faint)
+        else:
+            table = data.table[~np.isnan(data.values)][rows]
+            ax.plot(table[data.at[0]], table[data.value], ".", markersize=2, **faint)
+    _overlay(ax, effects, level, "Group means")
+    return ax
+
+
+def plot_distance(
+    posterior: Effect, prior: Effect, ax: Axes | None = None, level: float = 0.95
+) -> Axes:
+    ax = axes_or_new(ax)
+    grid = _ribbon(ax, posterior, level)
+    ax.plot(grid, posterior.mean, color=COLOURS[0], label="posterior mean")
+    ax.plot(grid, prior.draws.median("draw"), "--", color="0.3", label="prior median")
+    label_axes(ax, posterior.domain, posterior.name)
+    ax.set_xlabel(f"{ax.get_xlabel()} (centre of the window)")
+    legend(ax)
+    return ax
+
+
+def plot_atoms(atoms: dict[str, Effect], weights: pd.DataFrame, level: float) -> Figure:
+    if next(iter(atoms.values())).domain.ndim > 1:
+        raise InputError("These atoms are images. Plot each one of fit.atoms() on its own.")
+    figure, (left, right) = panels(2)
+    _overlay(left, list(atoms.values()), level, "Atoms")
+    names, start = [literal(name) for name in weights.index], np.zeros(len(weights))
+    for k, (_, share) in enumerate(weights.items()):
+        hatch = "//" * (k // len(COLOURS))
+        right.barh(names, share, left=start, color=COLOURS[k % len(COLOURS)], hatch=hatch)
+        start = start + share.to_numpy()
+    right.set(xlim=(0, 1), xlabel="posterior mean weight")
+    right.set_title("Each group's weights", fontsize="medium")
+    right.invert_yaxis()
+    return figure
+
+
+def plot_coclustering(
+    together: xr.DataArray, codes: np.ndarray, names: list[str], ax: Axes | None
+) -> Axes:
+    """`codes` gives the group of each row, in increasing order."""
+    ax = axes_or_new(ax)
+    image = ax.imshow(together, cmap="Blues", vmin=0, vmax=1, interpolation="nearest")
+    ax.figure.colorbar(image, ax=ax, label="probability of the same atom")
+    edges = np.searchsorted(codes, np.arange(len(names) + 1)) - 0.5
+    for edge in edges[1:-1]:
+        ax.axhline(edge, color=COLOURS[1], linewidth=0.8)
+        ax.axvline(edge, color=COLOURS[1], linewidth=0.8)
+    middles, labels = (edges[1:] + edges[:-1]) / 2, [literal(name) for name in names]
+    ax.set_xticks(middles, labels, rotation=30, ha="right")
+    ax.set_yticks(middles, labels)
+    ax.set_title("Co-clustering", fontsize="medium")
+    return ax
+
+
+def plot_counts(counts: list[Effect], level: float) -> Figure:
+    figure, axes = panels(len(counts))
+    for effect, ax in zip(counts, axes, strict=True):
+        grid = _ribbon(ax, effect, level)
+        ax.plot(grid, effect.mean, ".-", color=COLOURS[0], label="posterior mean")
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+        label_axes(ax, effect.domain, effect.name)
+    top = max(ax.get_ylim()[1] for ax in axes)
+    for ax in axes:
+        ax.set_ylim(0, top)
+    legend(axes[0])
+    return figure
+
+
+def _ribbon(ax: Axes, effect: Effect, level: float) -> np.ndarray:
+    """Shade the pointwise band, which unlike the simultaneous one respects a bound at 0."""
+    band, grid = effect.band(level, simultaneous=False), effect.domain["t"].to_numpy()
+    style: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.25, "linewidth": 0}
+    ax.fill_between(grid, band["lower"], band["upper"], label=f"{level:.0%} pointwise", **style)
+    return grid
+
+
+def _overlay(ax: Axes, effects: list[Effect], level: float, title: str) -> None:
+    grid = effects[0].domain["t"].to_numpy()
+    for k, effect in enumerate(effects):
+        band, colour = effect.band(level), COLOURS[k % len(COLOURS)]
+        dashes = ("-", "--", ":")[k // len(COLOURS) % 3]
+        ax.fill_between(grid, band["lower"], band["upper"], color=colour, alpha=0.2, linewidth=0)
+        ax.plot(grid, effect.mean, color=colour, linestyle=dashes, label=literal(effect.name))
+    label_axes(ax, effects[0].domain, f"{title}, {100 * level:g}% simultaneous bands")
+    legend(ax)
