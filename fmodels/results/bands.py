@@ -51,10 +51,14 @@ def contour_avoiding(draws: np.ndarray, strength: np.ndarray) -> np.ndarray:
     """
     above, below = (draws > 0).mean(axis=0), (draws < 0).mean(axis=0)
     order = np.lexsort((-strength, -np.maximum(above, below)))
-    side = np.where(above >= below, 1, -1)[order].astype(draws.dtype)
-    holding = np.zeros(draws.shape[1])
+    return holding_in_order(draws, order, np.where(above >= below, 1, -1)[order])[np.argsort(order)]
+
+
+def holding_in_order(draws: np.ndarray, order: np.ndarray, side: np.ndarray) -> np.ndarray:
+    """For each j, the share of draws whose first j points in `order` have the signs `side`."""
+    holding, side = np.zeros(len(order)), side.astype(draws.dtype)
     for part in blocks(*draws.shape):
-        holding[order] += np.logical_and.accumulate(draws[part, order] * side > 0, axis=1).sum(0)
+        holding += np.logical_and.accumulate(draws[part, order] * side > 0, axis=1).sum(axis=0)
     return holding / len(draws)
 
 

@@ -31,6 +31,7 @@ class Effect:
         draws: Shape (draws, *domain.shape). The effects of one fit share the order of their draws.
         domain: A labelled array that gives the grid.
         mean, sd: Exact values, for a method that has them. By default they come from the draws.
+        limits: The range of a bounded quantity, to which its bands are cut.
 
     >>> grid = xr.DataArray(np.zeros(3), {"t": [0, 1, 2]})
     >>> draws = np.random.default_rng(0).normal([0, 0, 9], 1, size=(1000, 3))
@@ -47,10 +48,11 @@ class Effect:
         name: str = "effect",
         mean: np.ndarray | None = None,
         sd: np.ndarray | None = None,
+        limits: tuple[float, float] | None = None,
     ) -> None:
         self._flat = draws.reshape(len(draws), domain.size)
         self._exact_mean, self._exact_sd = mean, sd
-        self.domain, self.name = domain, name
+        self.domain, self.name, self.limits = domain, name, limits
 
     @property
     def draws(self) -> xr.DataArray:
@@ -69,7 +71,9 @@ class Effect:
         check_share("level", level)
         if simultaneous:
             half = bands.critical_value(self._deviations, level) * self._sd
-            lower, upper = self._mean - half, self._mean + half
+            lower, upper = np.clip(
+                [self._mean - half, self._mean + half], *self.limits or (-np.inf, np.inf)
+            )
         else:
             lower, upper = self._quantiles([(1 - level) / 2, (1 + level) / 2])
         return self._dataset(lower=lower, upper=upper)
@@ -129,6 +133,12 @@ class Effect:
         from fmodels.results.plots import plot_effect
 
         return plot_effect(self, ax, level, **options)
+
+    def plot_excursion(self, ax: Any = None, level: float = 0.95, **options: Any) -> Any:
+        """Draw the contour-avoiding function and its set, and return the axes."""
+        from fmodels.results.plots import plot_excursion
+
+        return plot_excursion(self, ax, level, **options)
 
     __add__, __radd__ = _method(operator.add, "+"), _method(operator.add, "+", True)
     __sub__, __rsub__ = _method(operator.sub, "-"), _method(operator.sub, "-", True)

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from fmodels.data.errors import InputError
 from fmodels.results.domains import is_ordered
+from fmodels.results.maps import draw_map
 
 if TYPE_CHECKING:
     from fmodels.results.effect import Effect
@@ -65,9 +66,15 @@ def colour_scale(values: Any) -> dict[str, Any]:
 def plot_field(
     ax: Axes | None, values: xr.DataArray, title: str, flags: Any = None, **options: Any
 ) -> Axes:
-    """An image of a function of two variables, with the flagged regions outlined."""
+    """An image or a map of a function, with the flagged regions outlined."""
+    if values.dims in (("area",), ("location",)):
+        ax = axes_or_new(ax)
+        colours = draw_map(ax, values, flags, **colour_scale(values) | options)
+        ax.figure.colorbar(colours, ax=ax, label=literal(value_label(values)), shrink=0.7)
+        ax.set_title(textwrap.fill(literal(title), 48), fontsize="medium")
+        return ax
     if not is_ordered(values) or values.ndim != 2:
-        raise InputError("Only curves and images can be plotted. See .mean and .band() instead.")
+        raise InputError("Only curves, images and maps can be plotted. See .mean and .band().")
     ax = axes_or_new(ax)
     rows, cols = (values[dim].to_numpy() for dim in values.dims)
     style = colour_scale(values) | options
@@ -88,7 +95,7 @@ def plot_effect(
     low, high = float(joint["lower"].min()), float(joint["upper"].max())
     flags = ((joint["lower"] > 0) | (joint["upper"] < 0)).to_numpy()
     if flag is None:
-        flag = max(low, -high) < high - low
+        flag = effect.limits is None and max(low, -high) < high - low
     if mean.dims != ("t",):
         return plot_field(ax, mean, effect.name, flags if flag else None, **options)
     ax, grid = axes_or_new(ax), mean["t"].to_numpy()
@@ -123,12 +130,28 @@ def plot_event(event: "Event", ax: Axes | None, fdr: float, **options: Any) -> A
     return ax
 
 
+def plot_excursion(effect: "Effect", ax: Axes | None, level: float, **options: Any) -> Axes:
+    excursion = effect.excursion(level)
+    function = excursion["function"].assign_attrs(long_name="joint probability")
+    flags, title = excursion["set"].to_numpy(), f"{effect.name} avoids 0"
+    if function.dims != ("t",):
+        return plot_field(ax, function, title, flags, **{"vmin": 0, "vmax": 1} | options)
+    ax, grid = axes_or_new(ax), function["t"].to_numpy()
+    ax.plot(grid, function, **{"color": BLUE, "label": "contour-avoiding function"} | options)
+    ax.set_ylim(-0.06, 1.03)
+    _mark(ax, grid, flags, f"{100 * level:g}% set")
+    label_axes(ax, function, title)
+    legend(ax)
+    return ax
+
+
 def plot_effects(effects: "list[Effect]", level: float = 0.95, **options: Any) -> Figure:
     """A panel for each effect, under one legend."""
     figure, axes = panels(len(effects))
     entries: dict[str, Any] = {}
     for effect, ax in zip(effects, axes, strict=True):
-        ax = effect.plot(ax, level, **options)
+        of_areas = () if "area" in effect.domain.dims else ("shapes", "ids")
+        ax = effect.plot(ax, level, **{k: v for k, v in options.items() if k not in of_areas})
         if (own := ax.get_legend()) is not None:
             own.remove()
             handles, labels = ax.get_legend_handles_labels()
