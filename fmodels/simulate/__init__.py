@@ -1,5 +1,17 @@
 """Simulated data, after the designs in each method's paper."""
 
 from fmodels.simulate.dirichlet import gp_groups, level_readings, shared_atom_groups
+from fmodels.simulate.gmrf import anova_births, anova_curves, anova_globe, anova_surfaces
+from fmodels.simulate.mixed import copy_number_map, spiky_spectra
 
-__all__ = ["gp_groups", "level_readings", "shared_atom_groups"]
+__all__ = [
+    "anova_births",
+    "anova_curves",
+    "anova_globe",
+    "anova_surfaces",
+    "copy_number_map",
+    "gp_groups",
+    "level_readings",
+    "shared_atom_groups",
+    "spiky_spectra",
+]

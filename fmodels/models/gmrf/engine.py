@@ -1,0 +1,88 @@
+"""Run the compiled kernel for the host-side steps that explore the hyperparameters.
+
+Those steps are generators: they yield a `Request` and are sent its `Evaluation`s. So one kernel
+serves the search and the integration, and the requests of many data sets run together under `vmap`.
+"""
+
+from collections.abc import Generator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from tqdm.auto import tqdm
+
+from fmodels.models.gmrf.laplace import Evaluation
+from fmodels.sampling.runtime import stack
+
+_CHUNK = 16  # points for each call of the kernel
+
+
+class Request(NamedTuple):
+    """Evaluate at each row of `thetas`, searching for the latent mode from `start`."""
+
+    thetas: np.ndarray
+    start: np.ndarray
+    full: bool = True
+
+
+Result = TypeVar("Result")
+Steps = Generator[Request, Evaluation, Result]
+
+
+def survey(problem: Any, thetas: Array, start: Array, count: Array, full: Array) -> Evaluation:
+    """Evaluate the first `count` points. The count is data, so every request shares this code."""
+
+    def fill(index: Array, results: Evaluation) -> Evaluation:
+        result = problem.evaluate(thetas[index], start, full)
+        return jax.tree.map(lambda rows, row: rows.at[index].set(row), results, result)
+
+    latent = jnp.zeros((len(thetas), len(start)))
+    blank = Evaluation(thetas[:, 0], thetas, latent, latent, latent, jnp.zeros(len(thetas), bool))
+    return lax.fori_loop(0, count, fill, blank)
+
+
+_survey_one = jax.jit(survey)
+_survey_many = jax.jit(jax.vmap(survey, (0, 0, 0, None, None)))
+
+
+def run(problems: list[Any], routines: list[Steps[Result]], progress: bool) -> list[Result]:
+    """Drive a routine for each problem to its end. The problems must share their shapes."""
+    placed = jax.device_put(problems[0] if len(problems) == 1 else stack(problems))
+    requests = [next(routine) for routine in routines]
+    finished: dict[int, Result] = {}
+    quiet = not progress
+    with tqdm(desc="Laplace", unit=" points", delay=3, leave=False, disable=quiet) as bar:
+        while len(finished) < len(routines):
+            for index, answer in enumerate(_answer(placed, requests, bar)):
+                if index in finished:
+                    continue
+                try:
+                    requests[index] = routines[index].send(answer)
+                except StopIteration as stop:
+                    finished[index] = stop.value
+                    last = requests[index]
+                    requests[index] = Request(last.thetas[:1], last.start, False)
+    return [finished[index] for index in range(len(routines))]
+
+
+def _answer(placed: Any, requests: list[Request], bar: tqdm) -> list[Evaluation]:
+    longest = max(len(request.thetas) for request in requests)
+    full, starts = any(r.full for r in requests), np.stack([r.start for r in requests])
+    parts = []
+    for first in range(0, longest, _CHUNK):
+        rows, count = np.arange(first, first + _CHUNK), min(_CHUNK, longest - first)
+        thetas = np.stack([request.thetas.take(rows, axis=0, mode="clip") for request in requests])
+        if len(requests) == 1:
+            result = _survey_one(placed, thetas[0], starts[0], count, full)
+            parts.append([np.asarray(leaf)[None, :count] for leaf in result])
+        else:
+            result = _survey_many(placed, thetas, starts, count, full)
+            parts.append([np.asarray(leaf)[:, :count] for leaf in result])
+        bar.update(count)
+    joined = [np.concatenate(leaves, axis=1) for leaves in zip(*parts, strict=True)]
+    return [
+        Evaluation(*(leaf[index, : len(request.thetas)] for leaf in joined))
+        for index, request in enumerate(requests)
+    ]

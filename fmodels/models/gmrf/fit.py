@@ -1,0 +1,197 @@
+"""The result of a GMRF ANOVA."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from fmodels.data.errors import InputError, check_choice
+from fmodels.data.grids import as_axis
+from fmodels.data.registry import storable
+from fmodels.data.tables import as_table
+from fmodels.models.gmrf import reports
+from fmodels.models.gmrf.assembly import Setup
+from fmodels.models.gmrf.effect import LatentEffect
+from fmodels.models.gmrf.families import FAMILIES, INVERSE_LINKS
+from fmodels.models.gmrf.integration import Integral
+from fmodels.models.gmrf.layout import Block
+from fmodels.models.gmrf.mixture import Mixture
+from fmodels.models.gmrf.readings import Region, lattice, region_at
+from fmodels.results import Effect, Fit, domains
+
+
+@storable
+@dataclass(frozen=True, eq=False, repr=False)
+class GMRFFit(Fit):
+    """A fitted `GMRFAnova`. Effects are on the scale of the link.
+
+    It holds the moments of the latent vector. Draws are made from `seed` when first needed.
+    """
+
+    integral: Integral
+    n_draws: int
+    seed: int
+    solver: str
+    dtype: str
+
+    @cached_property
+    def setup(self) -> Setup:
+        return self.model.set_up(self.data, self.solver, self.dtype)
+
+    @property
+    def terms(self) -> list[str]:
+        """The functional effects, then the constant ones, then the smooths."""
+        return list(self._terms)
+
+    def effect(self, name: str, at: Any = None) -> Effect:
+        """One of `terms`, at the data's places or else `at` new ones.
+
+        `at` is a vector of positions, or a table with the data's location columns.
+        """
+        check_choice("term", name, self.terms)
+        return self._effect(name, at)
+
+    def curve(self, covariates: Any, at: Any = None, scale: str = "response") -> Effect:
+        """The mean function for one row of covariates, on the "response" or the "link" scale.
+
+        The response is a probability for each trial, or a rate for each unit of exposure.
+        """
+        check_choice("scale", scale, ("response", "link"))
+        table, region = as_table(covariates), self._region(at)
+        if len(table) > 1:
+            raise InputError(f"curve takes one row of covariates, not {len(table)}. See predict.")
+        matrix, layout = self._predictor(table, region), self.setup.layout
+        draws = layout.centre + layout.scale * (matrix @ self._mixture.draws).T
+        link = FAMILIES[self.model.family].link
+        if scale == "response" and link != "identity":
+            limits = (0, 1 if link == "logit" else np.inf)
+            return Effect(INVERSE_LINKS[link](draws), region.domain, "mean", limits=limits)
+        mean = layout.centre + layout.scale * (matrix @ self._mixture.mean)
+        return Effect(draws, self._on_link(region.domain), "mean", mean=mean)
+
+    def predict(self, covariates: Any, at: Any = None, scale: str = "response") -> xr.DataArray:
+        """The posterior mean of `curve` for each row of a table, along the dimension `curve`."""
+        check_choice("scale", scale, ("response", "link"))
+        table, region, layout = as_table(covariates), self._region(at), self.setup.layout
+        linear = scale == "link" or self.model.family == "gaussian"
+        means = np.empty((len(table), region.domain.size))
+        for index in range(len(table)):
+            row = table.iloc[[index]]
+            if linear:
+                means[index] = self._predictor(row, region) @ self._mixture.mean
+            else:
+                means[index] = self.curve(row, at).mean.to_numpy().ravel()
+        if linear:
+            means = layout.centre + layout.scale * means
+        domain = self._on_link(region.domain) if linear else region.domain
+        return domains.stacked_on(domain, means, curve=table.index)
+
+    @cached_property
+    def hyperparameters(self) -> pd.DataFrame:
+        """The posterior median and 95% interval of each, with its mean and sd."""
+        values = pd.DataFrame(self._reported(self.integral.quantiles))
+        quantiles = {"lower": 0.025, "median": 0.5, "upper": 0.975}
+        columns = {name: values.quantile(share) for name, share in quantiles.items()}
+        return pd.DataFrame({"mean": values.mean(), "sd": values.std()} | columns)
+
+    @property
+    def log_marginal_likelihood(self) -> float:
+        """log p(data), for comparing models. It depends on the priors."""
+        return self.integral.log_evidence
+
+    @cached_property
+    def waic(self) -> pd.Series:
+        """Watanabe's criterion over the readings, as a deviance: smaller is better."""
+        return reports.waic(self.model, self.setup, self._mixture)
+
+    @property
+    def problems(self) -> list[str]:
+        return reports.problems(self.integral)
+
+    @property
+    def notes(self) -> list[str]:
+        return reports.notes(self.model, self.setup, self.integral) + self.problems
+
+    @cached_property
+    def _mixture(self) -> Mixture:
+        return Mixture(self.setup.problem, self.integral, self.n_draws, self.seed, self.dtype)
+
+    @cached_property
+    def _terms(self) -> dict[str, tuple[Block, int]]:
+        """Each term's block, and where it begins in the latent vector."""
+        layout = self.setup.layout
+        return {
+            label: (block, start + copy * len(block.space))
+            for block, start in zip(layout.blocks, layout.starts, strict=False)
+            if not block.is_random
+            for copy, label in enumerate(block.labels)
+        }
+
+    def _effect(self, name: str, at: Any = None) -> Effect:
+        (block, start), layout, offset = self._terms[name], self.setup.layout, 0.0
+        label = self.setup.readings.region.domain.attrs["long_name"]
+        if block.role == "constant":
+            domain, places = xr.DataArray(0.0, attrs={"long_name": label}), np.zeros((1, 1))
+        elif isinstance(block.source, tuple):
+            values = self.setup.readings.table[block.source[0]] if at is None else np.atleast_1d(at)
+            points = np.unique(as_axis(values, "at"))
+            if at is None and len(points) > 200:
+                points = points[np.linspace(0, len(points) - 1, 200).astype(int)]
+            domain, _, places = lattice({block.source[0]: points}, label)
+        else:
+            domain, _, places = self._region(at)
+            offset = layout.centre * layout.shares[layout.designs["function"].names.index(name)]
+        own = block.space.interpolate(places)
+        shape = (own.shape[0], layout.starts[-1])
+        reader = sparse.csr_array((own.data, own.indices + start, own.indptr), shape)
+        gain = layout.scale * block.gain
+        return LatentEffect(self._mixture, reader, gain, offset, self._on_link(domain), name)
+
+    def _region(self, at: Any) -> Region:
+        fitted = self.setup.readings.region
+        return fitted if at is None else region_at(at, fitted, self.model.prior)
+
+    def _on_link(self, domain: xr.DataArray) -> xr.DataArray:
+        link = FAMILIES[self.model.family].link
+        if link == "identity":
+            return domain
+        return domain.assign_attrs(long_name=f"{domain.attrs['long_name']} ({link} scale)")
+
+    def _predictor(self, row: pd.DataFrame, region: Region) -> sparse.csr_array:
+        """The rows of A for one set of covariates, of which a location column may be one."""
+        layout, rows = self.setup.layout, np.zeros(len(region.places), int)
+        row = row.reset_index(drop=True).reindex([0])
+        if moving := [name for name in getattr(self.data, "at", ()) if name in layout.variables]:
+            row = row.iloc[rows].reset_index(drop=True).assign(**region.table[moving])
+            rows = np.arange(len(row))
+        return layout.matrix(layout.loadings(row), rows, layout.space.interpolate(region.places))
+
+    def _reported(self, thetas: np.ndarray) -> dict[str, np.ndarray]:
+        return {h.name: h.report(t) for h, t in zip(self.setup.hypers, thetas.T, strict=True)}
+
+    def _plotted(self) -> list[Effect]:
+        return [effect for effect in super()._plotted() if effect.domain.ndim]
+
+    def _summary(self) -> pd.DataFrame:
+        return pd.concat(
+            [super()._summary(), self.hyperparameters[["mean", "sd", "lower", "upper"]]]
+        )
+
+    def _posterior(self) -> dict[str, xr.DataArray]:
+        posterior = {}
+        for name, draws in super()._posterior().items():
+            source = self._terms[name][0].source
+            posterior[name] = (
+                draws.rename(t=f"{source[0]}_") if isinstance(source, tuple) else draws
+            )
+        # Spread each component's theta over the marginal's quantiles, keeping the draws' ranks.
+        thetas, quantiles = self.integral.thetas[self._mixture.components], self.integral.quantiles
+        ranks = (
+            thetas.argsort(axis=0, kind="stable").argsort(axis=0) * len(quantiles) // len(thetas)
+        )
+        hypers = self._reported(np.take_along_axis(quantiles, ranks, axis=0))
+        return posterior | {name: xr.DataArray(v, dims="draw") for name, v in hypers.items()}

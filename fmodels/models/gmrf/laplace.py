@@ -1,0 +1,249 @@
+"""The Laplace approximation at one value of the hyperparameters, for any design and family.
+
+With x* the mode of the latent vector and H the precision there,
+
+    log p(y, theta) = log p(y, x*, theta) - log det H / 2 + constant,
+
+which is exact for Gaussian readings. H = sum_k c_k(theta) M_k + A' diag(w) A, where the fixed
+matrices M_k make up the prior, and a Gaussian likelihood too.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, nn
+from jax.tree_util import register_dataclass
+
+from fmodels.models.gmrf.families import FAMILIES
+from fmodels.models.gmrf.hyper import Priors, dispersion, static
+
+_MAX_STEPS = 60
+
+
+class Evaluation(NamedTuple):
+    """log p(y, theta), its gradient, and the moments of x given theta."""
+
+    value: Any
+    gradient: Any
+    mode: Any
+    mean: Any
+    variance: Any
+    converged: Any
+
+
+class Entries(NamedTuple):
+    """The lower triangles of all the M_k, as one list. `term` is k."""
+
+    row: Any
+    column: Any
+    slot: Any
+    term: Any
+    value: Any
+
+    def paired(self, coefficients: Array, products: Array) -> Array:
+        """The trace of (sum_k c_k M_k) S, from the symmetric S's values at these entries."""
+        return (coefficients[self.term] * self.value * (1 + (self.row != self.column))) @ products
+
+
+class Noise(NamedTuple):
+    """Gaussian readings, reduced to x' M_k x - 2 linear_k x + squares_k for each of their terms.
+
+    The first term holds the `n_first` readings that follow no other. AR(1) errors add three for
+    each distinct lag between readings: the later ones, the products and the earlier ones.
+    """
+
+    linear: Any
+    squares: Any
+    n_first: Any
+    lags: Any
+    counts: Any
+    lowest: Any  # the correlation's lower limit
+
+    def coefficients(self, theta: Array) -> tuple[Array, Array]:
+        """c for these terms, and the log determinant of the errors' precision."""
+        phi = dispersion(theta, "gaussian")
+        if len(theta) == 1:
+            return phi[None], self.n_first * jnp.log(phi)
+        r = (self.lowest + (1 - self.lowest) * nn.sigmoid(theta[1])) ** self.lags
+        innovation = phi / (1 - r**2)
+        triples = jnp.stack([innovation, -r * innovation, r**2 * innovation], axis=1)
+        return jnp.append(phi, triples), self.n_first * jnp.log(phi) + self.counts @ jnp.log(
+            innovation
+        )
+
+
+class Cells(NamedTuple):
+    """Other readings, pooled where they share a row of A. `slots` places each row's pairs in H."""
+
+    columns: Any
+    weights: Any
+    slots: Any
+    offset: Any
+    sums: Any
+
+    def times(self, x: Array) -> Array:
+        """A x."""
+        return jnp.einsum("kn,kn...->n...", self.weights, x[self.columns])
+
+    def products(self, doubled: bool = False) -> Array:
+        first, second = np.tril_indices(len(self.weights))
+        times = 1 + doubled * (first != second)
+        return self.weights[first] * self.weights[second] * times[:, None]
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class SparseProblem:
+    """A latent Gaussian model. It has `noise` or `cells`. `diagonal` holds the slots of H_ii."""
+
+    priors: Priors
+    solver: Any
+    entries: Entries
+    diagonal: Any
+    noise: Noise | None
+    cells: Cells | None
+    family: str = static()
+
+    @property
+    def n_latent(self) -> int:
+        return self.diagonal.shape[-1]
+
+    @property
+    def n_noise(self) -> int:
+        return self.solver.size
+
+    @property
+    def flops(self) -> float:
+        if self.cells is None:
+            return self.solver.flops
+        return 2 * self.solver.flops + 500 * self.cells.slots.size
+
+    def evaluate(self, theta: Array, start: Array, full: Array) -> Evaluation:
+        """Search from `start`. Without `full`, only the value and the mode are computed."""
+        x, factor, converged = self._mode(theta, start)
+        value = self.log_joint(theta, x) - self.solver.log_determinant(factor) / 2
+        gradient, mean, variance = lax.cond(
+            full, lambda: self._moments(theta, x, factor), lambda: (0 * theta, x, 0 * x)
+        )
+        return Evaluation(value, gradient, x, mean, variance, converged)
+
+    def log_joint(self, theta: Array, x: Array) -> Array:
+        coefficients, own, log_det = self._coefficients(theta)
+        entries = self.entries
+        squares = entries.paired(coefficients, x[entries.row] * x[entries.column])
+        total = self.priors.log_density(theta) + (log_det - squares) / 2
+        if self.noise is not None:
+            last = coefficients[-len(self.noise.squares) :]
+            return total + last @ (self.noise.linear @ x - self.noise.squares / 2)
+        return total + self._derivative(0, own, x).sum()
+
+    def factorise(self, theta: Array, x: Array) -> Any:
+        coefficients, own, _ = self._coefficients(theta)
+        values = coefficients[self.entries.term] * self.entries.value
+        buffer = jnp.zeros(self.solver.n_slots).at[self.entries.slot].add(values)
+        if self.cells is not None:
+            values = self.cells.products() * self._curvature(own, x)
+            buffer = buffer.at[self.cells.slots].add(values)
+        return self.solver.factorise(buffer)
+
+    def whiten(self, factor: Any, vectors: Array) -> Array:
+        return self.solver.whiten(factor, vectors)
+
+    def colour(self, factor: Any, noise: Array) -> Array:
+        return self.solver.colour(factor, noise)
+
+    def third_cumulants(self, theta: Array, x: Array, factor: Any, vectors: Array) -> Array:
+        """Of v'x for each column v, to first order: the sum over cells of l''' Cov(eta, v'x)^3."""
+        assert self.cells is not None
+        covariances = self.colour(factor, self.whiten(factor, vectors))
+        cubes = lax.map(lambda column: self.cells.times(column) ** 3, covariances.T)
+        return cubes @ self._derivative(3, self.priors.split(theta)[1], x)
+
+    def on_nodes(self, result: Evaluation) -> Evaluation:
+        return result
+
+    def _coefficients(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Every c_k, the family's hyperparameters, and the normalising log determinants."""
+        parts, own = self.priors.split(theta)
+        log_det = self.priors.log_determinant(parts)
+        if self.noise is None:
+            return jnp.concatenate(parts), own, log_det
+        last, more = self.noise.coefficients(own)
+        return jnp.concatenate([*parts, last]), own, log_det + more
+
+    def _derivative(self, order: int, own: Array, x: Array) -> Array:
+        """A derivative of each cell's log likelihood with respect to its linear predictor."""
+        assert self.cells is not None
+        sums, phi = self.cells.sums, dispersion(own, self.family)
+
+        def nth(n: int, eta: Array) -> Array:
+            if n == 0:
+                return FAMILIES[self.family].log_likelihood(eta, sums, phi.astype(sums.dtype))
+            return jax.jvp(lambda at: nth(n - 1, at), (eta,), (jnp.ones_like(eta),))[1]
+
+        eta = self.cells.times(x) + self.cells.offset
+        return nth(order, eta.astype(sums.dtype)).astype(x.dtype)
+
+    def _curvature(self, own: Array, x: Array) -> Array:
+        # The beta likelihood is not log-concave far from its peak.
+        return jnp.maximum(-self._derivative(2, own, x), 0)
+
+    def _solve(self, factor: Any, vector: Array) -> Array:
+        return self.colour(factor, self.whiten(factor, vector[:, None]))[:, 0]
+
+    def _mode(self, theta: Array, start: Array) -> tuple[Array, Any, Array]:
+        """Newton's method, halving any step that overshoots."""
+        slope_of = jax.value_and_grad(lambda x: self.log_joint(theta, x))
+        if self.cells is None:
+            factor = self.factorise(theta, start)
+            return start + self._solve(factor, slope_of(start)[1]), factor, jnp.array(True)
+
+        def advance(state: tuple) -> tuple:
+            x, _, before, _, count = state
+            factor, (value, slope) = self.factorise(theta, x), slope_of(x)
+            step = self._solve(factor, slope)
+            gain = slope @ step
+            # Near the mode the full step is safe, and rounding would confuse a comparison.
+            length = lax.while_loop(
+                lambda t: (
+                    (gain > 0.1) & (t > 1e-6) & ~(self.log_joint(theta, x + t * step) > value)
+                ),
+                lambda t: t / 2,
+                1.0,
+            )
+            stalled = (gain < 1e-3) & (gain > 0.8 * before)
+            going = (gain > 1e-9) & ~stalled & (count < _MAX_STEPS)
+            return jnp.where(going, x + length * step, x), factor, gain, going, count + 1
+
+        shapes = jax.eval_shape(self.factorise, theta, start)
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), shapes)
+        state = (start, blank, jnp.inf, True, 0)
+        x, factor, gain, _, _ = lax.while_loop(lambda state: state[3], advance, state)
+        return x, factor, gain < 1e-3
+
+    def _moments(self, theta: Array, x: Array, factor: Any) -> tuple[Array, Array, Array]:
+        """The gradient in theta, and the mean and variance of x.
+
+        d log det H = trace(H^-1 dH), so holding H^-1 fixed gives the gradient without
+        differentiating the factorisation. H also moves with the mode. The vector that accounts for
+        that, H^-1 A' (l''' Var eta) / 2, is the first-order step from the mode to the mean as well.
+        """
+        inverse, cells = self.solver.invert(factor), self.cells
+        if cells is not None:
+            spread = (cells.products(doubled=True) * inverse[cells.slots]).sum(axis=0)
+
+        def penalty(theta: Array, x: Array) -> Array:
+            coefficients, own, _ = self._coefficients(theta)
+            trace = self.entries.paired(coefficients, inverse[self.entries.slot])
+            return (trace if cells is None else trace + spread @ self._curvature(own, x)) / 2
+
+        shift = 0 * x if cells is None else -self._solve(factor, jax.grad(penalty, 1)(theta, x))
+
+        def surrogate(theta: Array) -> Array:
+            value, moved = jax.jvp(lambda at: self.log_joint(theta, at), (x,), (shift,))
+            return value + moved - penalty(theta, x)
+
+        return jax.grad(surrogate)(theta), x + shift, inverse[self.diagonal]

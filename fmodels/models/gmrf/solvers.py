@@ -1,0 +1,201 @@
+"""Cholesky factorisations H = L L' of a sparse precision matrix, behind one interface.
+
+A solver keeps H's lower triangle in a flat buffer, where `slots` says which entry goes where.
+`invert` returns the entries of H^-1 in the same places. That is all that gradients and marginal
+variances need, so the rest of the inverse is never formed.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jax.tree_util import register_dataclass
+from scipy import sparse
+
+from fmodels.models.gmrf.hyper import static
+
+_SMALLEST_BLOCK = 16  # below this, the loop's overhead outweighs the arithmetic saved
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Dense:
+    """The plain factorisation, against which the others are tested."""
+
+    size: int = static()
+
+    @property
+    def n_slots(self) -> int:
+        return self.size**2
+
+    @property
+    def flops(self) -> float:
+        return float(self.size) ** 3
+
+    def slots(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return np.maximum(rows, columns).astype(np.int64) * self.size + np.minimum(rows, columns)
+
+    def factorise(self, buffer: Array) -> Array:
+        return _cholesky(buffer.reshape(self.size, self.size))
+
+    def log_determinant(self, factor: Array) -> Array:
+        return 2 * jnp.log(jnp.diag(factor)).sum()
+
+    def whiten(self, factor: Array, vectors: Array) -> Array:
+        """L^-1 times the columns of `vectors`."""
+        return solve_triangular(factor, vectors, lower=True)
+
+    def colour(self, factor: Array, noise: Array) -> Array:
+        """L'^-1 times the columns of `noise`, which gives them the covariance H^-1."""
+        return solve_triangular(factor, noise, lower=True, trans=1)
+
+    def invert(self, factor: Array) -> Array:
+        return _inverse(factor).ravel()
+
+
+class Panels(NamedTuple):
+    """L's blocks: those on the diagonal, those below them, the border's rows and its corner."""
+
+    diagonal: Array
+    below: Array
+    border: Array
+    corner: Array
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Banded:
+    """A block-tridiagonal matrix with a dense border, for the variables that touch all others.
+
+    Attributes:
+        position: Where each variable goes. The border's come after all the blocks.
+        padding: The slots of the diagonal entries that fill up the last block.
+    """
+
+    position: Any
+    padding: Any
+    n_blocks: int = static()
+    block: int = static()
+    border: int = static()
+
+    @classmethod
+    def around(cls, pattern: sparse.coo_array, band: np.ndarray) -> "Banded":
+        """The solver that takes the variables `band` in that order, and borders the others."""
+        position = np.full(pattern.shape[0], -1)
+        position[band] = np.arange(len(band))
+        rows, columns = position[pattern.row], position[pattern.col]
+        width = np.abs(rows - columns)[(rows >= 0) & (columns >= 0)].max()
+        n_blocks = -(-len(band) // max(int(width), _SMALLEST_BLOCK))
+        block = max(int(width), -(-len(band) // n_blocks))
+        border = len(position) - len(band)
+        position[position < 0] = n_blocks * block + np.arange(border)
+        spare = np.arange(len(band), n_blocks * block)
+        padding = cls(np.arange(n_blocks * block), None, n_blocks, block, border).slots(
+            spare, spare
+        )
+        return cls(position, padding, n_blocks, block, border)
+
+    @property
+    def size(self) -> int:
+        return self.n_blocks * self.block + self.border
+
+    @property
+    def n_slots(self) -> int:
+        return self.n_blocks * (2 * self.block + self.border) * self.block + self.border**2
+
+    @property
+    def flops(self) -> float:
+        return 4.0 * self.n_blocks * self.block * (self.block + self.border) ** 2 + self.border**3
+
+    def slots(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        b, q, edge = self.block, self.border, self.n_blocks * self.block
+        i, j = self.position[rows], self.position[columns]
+        i, j = np.maximum(i, j), np.minimum(i, j)
+        panel = j // b
+        height = np.where(i < edge, i - panel * b, i - edge + 2 * b)
+        in_panel = (panel * (2 * b + q) + height) * b + j % b
+        return np.where(j < edge, in_panel, self.n_slots - q * q + (i - edge) * q + j - edge)
+
+    def factorise(self, buffer: Array) -> Panels:
+        b, q = self.block, self.border
+        panels, corner = jnp.split(buffer.at[self.padding].set(1), [self.n_slots - q * q])
+
+        def step(previous: tuple[Array, Array], panel: Array) -> Any:
+            below, border = previous
+            diagonal = _cholesky(panel[:b] - below @ below.T)
+            below, border = (
+                lax.linalg.triangular_solve(diagonal, rows, lower=True, transpose_a=True)
+                for rows in (panel[b : 2 * b], panel[2 * b :] - border @ below.T)
+            )
+            return (below, border), (diagonal, below, border)
+
+        start = jnp.zeros((b, b)), jnp.zeros((q, b))
+        diagonal, below, border = lax.scan(step, start, panels.reshape(-1, 2 * b + q, b))[1]
+        corner = corner.reshape(q, q) - jnp.einsum("kib,kjb->ij", border, border)
+        return Panels(diagonal, below, border, _cholesky(corner))
+
+    def log_determinant(self, factor: Panels) -> Array:
+        pivots = jnp.diagonal(factor.diagonal, axis1=1, axis2=2)
+        return 2 * (jnp.log(pivots).sum() + jnp.log(jnp.diag(factor.corner)).sum())
+
+    def whiten(self, factor: Panels, vectors: Array) -> Array:
+        def step(carried: Array, parts: tuple[Array, ...]) -> tuple[Array, Array]:
+            diagonal, below, rows = parts
+            white = solve_triangular(diagonal, rows - carried, lower=True)
+            return below @ white, white
+
+        placed = jnp.zeros((self.size, vectors.shape[1])).at[self.position].set(vectors)
+        blocks, rest = self._cut(placed)
+        blocks = lax.scan(step, jnp.zeros_like(blocks[0]), (*factor[:2], blocks))[1]
+        rest -= jnp.einsum("kib,kbr->ir", factor.border, blocks)
+        return jnp.vstack(
+            [lax.collapse(blocks, 0, 2), solve_triangular(factor.corner, rest, lower=True)]
+        )
+
+    def colour(self, factor: Panels, noise: Array) -> Array:
+        def step(later: Array, parts: tuple[Array, ...]) -> tuple[Array, Array]:
+            diagonal, below, border, rows = parts
+            rows = rows - below.T @ later - border.T @ rest
+            values = solve_triangular(diagonal, rows, lower=True, trans=1)
+            return values, values
+
+        blocks, rest = self._cut(noise)
+        rest = solve_triangular(factor.corner, rest, lower=True, trans=1)
+        blocks = lax.scan(step, jnp.zeros_like(blocks[0]), (*factor[:3], blocks), reverse=True)[1]
+        return jnp.vstack([lax.collapse(blocks, 0, 2), rest])[self.position]
+
+    def invert(self, factor: Panels) -> Array:
+        """Takahashi's recursion: regress each block on the next and the border, from the last."""
+        b, corner = self.block, _inverse(factor.corner)
+
+        def step(later: tuple[Array, Array], parts: tuple[Array, ...]) -> Any:
+            (own, cross), (diagonal, below, border) = later, parts
+            root = solve_triangular(diagonal, jnp.eye(b), lower=True)
+            on_next, on_border = -below @ root, -border @ root
+            with_next = own @ on_next + cross.T @ on_border
+            cross = cross @ on_next + corner @ on_border
+            own = root.T @ root + on_next.T @ with_next + on_border.T @ cross
+            return (own, cross), jnp.vstack([own, with_next, cross])
+
+        start = jnp.zeros((b, b)), jnp.zeros((self.border, b))
+        panels = lax.scan(step, start, tuple(factor[:3]), reverse=True)[1]
+        return jnp.concatenate([panels.ravel(), corner.ravel()])
+
+    def _cut(self, vectors: Array) -> tuple[Array, Array]:
+        edge = self.n_blocks * self.block
+        return vectors[:edge].reshape(self.n_blocks, self.block, -1), vectors[edge:]
+
+
+Solver = Dense | Banded
+
+
+def _cholesky(lower: Array) -> Array:
+    return lax.linalg.cholesky(lower, symmetrize_input=False)
+
+
+def _inverse(factor: Array) -> Array:
+    root = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
+    return root.T @ root
