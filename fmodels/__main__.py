@@ -7,6 +7,7 @@ import argparse
 import sys
 import warnings
 from pathlib import Path
+from textwrap import indent
 from typing import Any
 
 import fmodels as fm
@@ -27,6 +28,13 @@ def parser() -> argparse.ArgumentParser:
     return parser
 
 
+def show(title: str, regions: Any) -> None:
+    print(f"  {title}:{'' if len(regions) else ' nowhere'}")
+    if len(regions):
+        digits = {regions.columns[-1]: "{:.3g}".format}
+        print(indent(regions.to_string(index=False, max_rows=_SHOWN, formatters=digits), "    "))
+
+
 def run(options: argparse.Namespace) -> None:
     model: Any
     if options.curves is None:
@@ -42,16 +50,12 @@ def run(options: argparse.Namespace) -> None:
     saved, picture = (options.out / f"{stem}.{suffix}" for suffix in ("nc", "png"))
     fit.save(saved)
     print(fit)
-    print("\nFlagged regions, where the 95% simultaneous band excludes 0")
     for name in fit.terms:
-        regions = fit.effect(name).regions()
-        print(f"\n{name}: {len(regions) or 'none'}")
-        if len(regions):
-            print(
-                regions.to_string(
-                    index=False, max_rows=_SHOWN, formatters={"mean": "{:.4g}".format}
-                )
-            )
+        effect = fit.effect(name)
+        print(f"\n{name}")
+        show("The 95% simultaneous band excludes 0", effect.regions())
+        for side, event in (("Above", effect > 0), ("Below", effect < 0)):
+            show(f"{side} 0, at a Bayesian FDR of 5%", event.regions(fdr=0.05))
     fit.plot().savefig(picture, dpi=150)
     print(f"\nWrote {picture} and {saved}")
 

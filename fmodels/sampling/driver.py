@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 from fmodels.data.errors import InputError, check_count
 from fmodels.sampling.chains import Chains, Job, Kernel, Settings
 from fmodels.sampling.checkpoint import Checkpoint, Run
-from fmodels.sampling.loop import Crew, Stretch, begin, form_crews
+from fmodels.sampling.loop import TRACING, Crew, Stretch, begin, form_crews
 from fmodels.sampling.runtime import in_threads, key_data, precision, signature, wrap_key
 
 MAX_MEMORY = 4.0  # gigabytes of draws
@@ -122,7 +122,7 @@ def _shapes(kernel: Kernel, signature: tuple[Any, ...], dtype: str) -> Shapes:
         return Shapes(state, *kernel.record(wrap_key(key), state, data))
 
     structure, *leaves = signature
-    with precision(dtype):
+    with TRACING, precision(dtype):
         narrow = jax.dtypes.canonicalize_dtype
         data = [jax.ShapeDtypeStruct(shape, narrow(kind)) for shape, kind in leaves]
         return jax.eval_shape(trace, key_data(0), jax.tree.unflatten(structure, data))

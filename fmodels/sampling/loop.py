@@ -4,6 +4,7 @@ One compilation serves warm-up and sampling at any length. Each sweep's key depe
 alone, so a run gives the same draws wherever it is paused.
 """
 
+import threading
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -16,6 +17,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from fmodels.sampling.chains import Clock, Kernel
 from fmodels.sampling.runtime import cores, stack, wrap_key
+
+# One thread traces at a time: NumPyro's handlers are global, and a second compilation is a waste.
+TRACING = threading.RLock()
 
 _INIT, _STEP, _RECORD = range(3)  # independent streams of one chain's key
 
@@ -61,18 +65,34 @@ def advance(
     return lax.fori_loop(jnp.zeros_like(stretch.draws), stretch.draws, draw, (state, draws, sums))
 
 
-@lru_cache(maxsize=256)
-def compiled(function: Callable, static: tuple, alone: bool) -> Callable:
+@lru_cache(maxsize=64)
+def _compile(
+    function: Callable, static: tuple, structure: Any, leaves: tuple, x64: bool
+) -> Callable:
     """`function(*static, ...)` for chains along the arrays' first axis, which may be sharded."""
     single = partial(function, *static)
 
     def batch(arrays: tuple, *shared: Any) -> Any:
-        if not alone:
+        if len(arrays[0]) > 1:
             return jax.vmap(lambda each: single(*each, *shared))(arrays)
         result = single(*jax.tree.map(lambda leaf: leaf[0], arrays), *shared)
         return jax.tree.map(lambda leaf: leaf[None], result)
 
-    return jax.jit(batch)
+    # XLA otherwise leaves half of an AVX-512 register idle.
+    options = {"xla_cpu_prefer_vector_width": 512}
+    jitted = jax.jit(batch, out_shardings=leaves[0].sharding, compiler_options=options)
+    return jitted.lower(*jax.tree.unflatten(structure, leaves)).compile()
+
+
+def _run(function: Callable, static: tuple, *arguments: Any) -> Any:
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple(
+        jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=getattr(leaf, "sharding", None))
+        for leaf in leaves
+    )
+    with TRACING:
+        compiled = _compile(function, static, structure, shapes, jax.enable_x64.value)
+    return compiled(*arguments)
 
 
 class Crew:
@@ -90,7 +110,7 @@ class Crew:
         self.state: Any = None
 
     def begin(self) -> None:
-        self.state = self._compiled(begin)((self.keys, self.data))
+        self.state = _run(begin, (self.kernel,), (self.keys, self.data))
 
     def restore(self, state: Any) -> None:
         """Take this crew's share of a state that holds every chain."""
@@ -99,14 +119,11 @@ class Crew:
     def advance(self, size: int, stretch: Stretch) -> tuple[dict, dict]:
         """Move on, and return the draws and sums on the host."""
         arrays = (self.keys, self.state, self.data)
-        self.state, *results = self._compiled(advance, size)(arrays, stretch)
+        self.state, *results = _run(advance, (self.kernel, size), arrays, stretch)
         return self.to_host(tuple(results))
 
     def to_host(self, tree: Any) -> Any:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(self.members)], tree)
-
-    def _compiled(self, function: Callable, *static: Any) -> Callable:
-        return compiled(function, (self.kernel, *static), len(self.members) == 1)
 
     def _place(self, tree: Any) -> Any:
         if self.mesh is None:

@@ -37,6 +37,12 @@ def propose(walker: Walker, uniform: Array, clock: Clock) -> tuple[Array, Array]
     return candidate, jnp.where(walking, 0, 1.5 * quick_log((2 + step**2) / (2 + back**2)))
 
 
+def accepts(gain: Array, uniform: Array) -> Array:
+    """The Metropolis test. An infinite gain is a wild candidate's overflow, so it is refused."""
+    # XLA stores an exponential, but would recompute `gain` at each use of a comparison of logs.
+    return uniform < jnp.exp(jnp.where(jnp.isfinite(gain), gain, -jnp.inf).astype(jnp.float32))
+
+
 def settle(walker: Walker, value: Array, clock: Clock) -> Walker:
     """Move to `value`. In warm-up, update the moments, forgetting the start as time goes on."""
     rate = jnp.where(clock.adapting, 1 / (8 + clock.sweep / 3), 0).astype(value.dtype)
@@ -51,4 +57,4 @@ def metropolis(
     """Update every scalar. `log_density` acts elementwise, and `uniforms` has two for each."""
     candidate, hastings = propose(walker, uniforms[0], clock)
     gain = log_density(candidate) - log_density(walker.value) + hastings
-    return settle(walker, jnp.where(quick_log(uniforms[1]) < gain, candidate, walker.value), clock)
+    return settle(walker, jnp.where(accepts(gain, uniforms[1]), candidate, walker.value), clock)

@@ -3,6 +3,8 @@
 Noise is drawn in float32, whose resolution is far below any Monte Carlo error, and then widened.
 """
 
+from collections.abc import Callable
+from math import prod
 from typing import Any
 
 import jax
@@ -11,18 +13,20 @@ from jax import Array, lax
 
 Shape = tuple[int, ...]
 
+_FEW = 16
+
 
 def uniform(key: Array, shape: Shape = ()) -> Array:
     """Uniform on (0, 1), never at either end."""
-    return _uniform32(key, shape).astype(float)
+    return _noise(key, shape)
 
 
 def normal(key: Array, shape: Shape = ()) -> Array:
-    return (2**0.5 * lax.erf_inv(2 * _uniform32(key, shape) - 1)).astype(float)
+    return _noise(key, shape, lambda u: 2**0.5 * lax.erf_inv(2 * u - 1))
 
 
 def exponential(key: Array, shape: Shape = ()) -> Array:
-    return -jnp.log(_uniform32(key, shape)).astype(float)
+    return _noise(key, shape, lambda u: -jnp.log(u))
 
 
 def quick_log(x: Any) -> Array:
@@ -89,6 +93,21 @@ def laplace_mixing(size: Array, noise: Array, choice: Array) -> Array:
     return jnp.where(choice * (larger + mode) <= larger, larger, mode**2 / larger)
 
 
-def _uniform32(key: Array, shape: Shape) -> Array:
-    bits = jax.random.bits(key, shape, jnp.uint32)
-    return ((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
+def _noise(key: Array, shape: Shape, quantile: Callable[[Array], Array] | None = None) -> Array:
+    """Float32 uniforms through a quantile function, computed exactly once.
+
+    XLA copies a cheap-looking producer into each consumer, and so would run the generator dozens of
+    times. It never fuses across a loop, so both stages run in a loop over two halves.
+    """
+    size = prod(shape)
+
+    def uniforms(key: Array, count: int) -> Array:
+        bits = jax.random.bits(key, (count,), jnp.uint32)
+        return ((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
+
+    if size < _FEW:
+        values = uniforms(key, size) if quantile is None else quantile(uniforms(key, size))
+    else:
+        values = lax.map(lambda half: uniforms(half, (size + 1) // 2), jax.random.split(key))
+        values = values if quantile is None else lax.map(quantile, values)
+    return values.ravel()[:size].reshape(shape).astype(float)

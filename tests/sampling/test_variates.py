@@ -5,6 +5,7 @@ from scipy import stats
 
 from fmodels.sampling import variates
 from fmodels.sampling.diagnostics import complaint, diagnose, rhat_and_ess
+from fmodels.sampling.metropolis import accepts
 from fmodels.sampling.runtime import key_data, precision, wrap_key
 from tests.checks import assert_follows
 
@@ -63,3 +64,8 @@ def test_poor_chains_are_named():
     apart = good + np.array([0, 2])[:, None, None]
     assert "disagree on b" in complaint(diagnose({"a": good, "b": apart}))
     assert "disagree on b" in complaint(diagnose({"a": good, "b": good * np.nan}))
+
+
+def test_an_overflowing_candidate_is_refused():
+    gains = np.array([np.inf, np.nan, -np.inf, 0.0, 500.0])
+    assert accepts(gains, 0.5).tolist() == [False, False, False, True, True]

@@ -96,9 +96,9 @@ class EffectsUpdate:
             shrunk = jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], shrunk)
         else:
             delta, shrunk = self._draw(draw_key, shrunk, info, prior, random_variance, clock)
-        if shrunk.odds is not None:  # these move slowly, so one sweep in four is enough
-            redraw = lambda: _draw_odds(odds_key, shrunk.included, prior)  # noqa: E731
-            odds = jax.lax.cond(clock.sweep % 4 == 0, redraw, lambda: shrunk.odds)
+        if shrunk.odds is not None:  # counting is slow and the odds move little: one sweep in four
+            operands = (odds_key, shrunk.odds, shrunk.included, prior)
+            odds = jax.lax.cond(clock.sweep % 4 == 0, _draw_odds, lambda *x: x[1], *operands)
             shrunk = shrunk._replace(odds=odds)
         return delta if finish is None else finish(delta), shrunk
 
@@ -115,27 +115,35 @@ class EffectsUpdate:
         current = shrunk.slab if shrunk.included is None else shrunk.slab * shrunk.included
         means = [*(-prior.least_squares), *jnp.zeros(len(random_variance))]
         variances = [*current, *random_variance]
+        normal_key, uniform_key, spare_key = jax.random.split(key, 3)
+        noise = variates.normal(normal_key, info.shift.shape)
+        uniforms = variates.uniform(uniform_key, (p, 2, noise.shape[1]))
+        spare = variates.normal(spare_key, prior.scale.shape)  # XLA drops what a prior does not use
 
         def choose(a: int, precision: Array, shift: Array) -> Array:
-            noise_key, latent_key, slab_key = jax.random.split(jax.random.fold_in(key, a), 3)
-            noise, variance = variates.normal(noise_key, shift.shape), variances[a]
+            variance = variances[a]
             if a < p:
                 row = jax.tree.map(lambda leaf: leaf[a], shrunk)
                 score = shift - precision * means[a]  # the likelihood's slope at b = 0
-                row = self._latent(latent_key, row, precision, score, prior, a, clock)
+                row = self._latent(uniforms[a], row, precision, score, prior, a, clock)
                 variance = row.slab if row.included is None else row.slab * row.included
             centre, spread = conditional(precision, shift, means[a], variance)
-            delta = centre + jnp.sqrt(spread) * noise
             if a < p:
-                rows.append(self._slab(slab_key, row, delta - means[a], noise, prior, a))
-            return delta
+                rows.append(row)
+            return centre + jnp.sqrt(spread) * noise[a]
 
         delta = substitute(eliminate(info, means, variances), choose)
-        return delta, jax.tree.map(lambda *leaves: jnp.stack(leaves), *rows)
+        shrunk = jax.tree.map(lambda *leaves: jnp.stack(leaves), *rows)
+        if shrunk.included is not None:
+            size = (prior.least_squares + delta[:p]) ** 2 / prior.scale
+            local = self._slab_mixing(size, shrunk.included, noise[:p], spare, uniforms[:, 1])
+            slab = prior.scale * jnp.where(prior.level == 0, 1, local)
+            shrunk = shrunk._replace(slab=jnp.minimum(slab, _LARGEST))
+        return delta, shrunk
 
     def _latent(
         self,
-        key: Array,
+        uniforms: Array,
         row: Shrunk,
         precision: Array,
         score: Array,
@@ -155,7 +163,7 @@ class EffectsUpdate:
             return jnp.minimum(prior.scale[a] * local, _LARGEST)
 
         if spike:
-            u = variates.uniform(key, score.shape)
+            u = uniforms[0]
             chosen = log_bayes_factor(row.slab, u / (1 - u)) + row.odds[prior.level] > 0
             return row._replace(included=chosen | (prior.level == 0))
         if log_density is None:
@@ -163,29 +171,22 @@ class EffectsUpdate:
         walker = metropolis(
             row.log_local,
             lambda x: log_bayes_factor(slab_at(x)) + log_density(jnp, x),
-            variates.uniform(key, (2, *score.shape)),
+            uniforms,
             clock,
         )
         return Shrunk(slab_at(walker.value), log_local=walker)
 
-    def _slab(
-        self, key: Array, row: Shrunk, b: Array, noise: Array, prior: EffectPrior, a: int
-    ) -> Shrunk:
-        """Draw the slab's variance given b, or from its prior where b is in the spike."""
-        if row.included is None:
-            return row
-        size = b**2 / prior.scale[a]
+    def _slab_mixing(
+        self, size: Array, included: Array, noise: Array, spare: Array, uniform: Array
+    ) -> Array:
+        """Draw `local` given b^2 / scale, or from its prior where b is in the spike."""
+        exponential = -variates.quick_log(uniform)
         if self.shrinkage == "spike_slab":
             # `noise` played no part in an excluded coefficient, so it is free for this.
-            given = (1 + size) / (2 * variates.exponential(key, b.shape))
-            local = jnp.where(row.included, given, 1 / noise**2)
-        else:
-            first, second = jax.random.split(key)
-            u = variates.uniform(second, b.shape)
-            given = variates.laplace_mixing(jnp.sqrt(size), variates.normal(first, b.shape), u)
-            local = jnp.where(row.included, given, -variates.quick_log(u))
-        slab = prior.scale[a] * jnp.where(prior.level == 0, 1, local)
-        return row._replace(slab=jnp.minimum(slab, _LARGEST))
+            return jnp.where(included, 1 + size, 1) / jnp.where(included, 2 * exponential, noise**2)
+        return jnp.where(
+            included, variates.laplace_mixing(jnp.sqrt(size), spare, uniform), exponential
+        )
 
 
 def update_dense(
@@ -217,12 +218,17 @@ def update_dense(
     return delta, Expanded(gain, spread)
 
 
-def _draw_odds(key: Array, included: Array, prior: EffectPrior) -> Array:
-    n_levels = prior.inclusion.shape[2]
-    ones = jax.ops.segment_sum(included.T.astype(jnp.int32), prior.level, n_levels).T
-    sizes = jnp.bincount(prior.level, length=n_levels)
-    log_gammas = variates.log_gamma(key, prior.inclusion + jnp.stack([ones, sizes - ones]))
-    return log_gammas[0] - log_gammas[1]
+def _draw_odds(key: Array, odds: Array, included: Array, prior: EffectPrior) -> Array:
+    """A Beta draw as the ratio of two gammas. If either attempt fails, the odds stay."""
+    ones = jax.vmap(lambda row: jnp.zeros(odds.shape[1], jnp.int32).at[prior.level].add(row))(
+        included.astype(jnp.int32)
+    )
+    counts = jnp.stack([ones, prior.sizes - ones])
+    u = variates.uniform(key, (2, *counts.shape))
+    gammas, valid = variates.gamma_attempt(
+        prior.inclusion + counts, 2**0.5 * jax.lax.erf_inv(2 * u[0] - 1), -jnp.log(u[1])
+    )
+    return jnp.where(valid.all(axis=0), jnp.log(gammas[0] / gammas[1]), odds)
 
 
 def _integrate_block(

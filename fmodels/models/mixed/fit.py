@@ -194,8 +194,12 @@ class MixedFit(SampledFit):
         compute: Callable[[Any], np.ndarray],
         which: slice = slice(None),
         label: str = "",
+        upper: float = np.inf,
     ) -> Effect:
-        """An effect built from a few draws at a time, so that nothing large is held twice."""
+        """An effect built from a few draws at a time, so that nothing large is held twice.
+
+        A `label` marks a quantity that is not in the data's units, and lies between 0 and `upper`.
+        """
         domain = self.data.domain
         chosen = np.arange(len(self.chains.pooled("b")))[which]
         first = compute(chosen[:2])
@@ -208,7 +212,9 @@ class MixedFit(SampledFit):
             values[part] = compute(chosen[part])
 
         in_threads(fill, domains.blocks(*values.shape))
-        return Effect(values, domain.assign_attrs(long_name=label) if label else domain, name)
+        if label:
+            return Effect(values, domain.assign_attrs(long_name=label), name, limits=(0, upper))
+        return Effect(values, domain, name)
 
     def _variance_draws(self, name: str) -> tuple[np.ndarray, float]:
         """A variance term's standardised draws (chain, draw, K), and their unit."""

@@ -7,19 +7,17 @@ import numpy as np
 from scipy import sparse
 
 from fmodels.bases import Transform
+from fmodels.bases.rotation import decorrelated
 from fmodels.data import Curves, InputError
 from fmodels.data.errors import listing
 from fmodels.data.formula import Design, build_design, check_replicated
 from fmodels.data.registry import storable
-from fmodels.likelihood.strata import Contrasts, independent_strata, spatial_strata, statistics
-from fmodels.models.mixed import gap_layout, pilot
-from fmodels.models.mixed.columns import Term, centre, stays_within, whiten
-from fmodels.models.mixed.effects import UNROLLED
+from fmodels.models.mixed import gap_layout
+from fmodels.models.mixed.assembly import Standardised, assemble
+from fmodels.models.mixed.columns import centre, whiten
 from fmodels.models.mixed.layout import Layout
 from fmodels.models.mixed.priors import calibrate
-from fmodels.models.mixed.problem import Collapsed, Diagonal, Problem, Rows, RowSparse
-
-_MANY_LEVELS = 40  # beyond this, a second random term is cheaper curve by curve than as columns
+from fmodels.models.mixed.problem import Problem
 
 
 @storable
@@ -85,8 +83,11 @@ def prepare(model: Any, curves: Curves, layout: Layout) -> tuple[Problem, Units]
     guess = gap_layout.first_guess(values, missing)
     level = guess.mean() if fixed.constant.any() else 0.0
     transform = model.basis.build(guess - level, curves.axes)
+    solver = np.linalg.pinv(fixed.matrix)
+    unexplained = transform.forward(guess - level - fixed.matrix @ (solver @ (guess - level)))
+    transform = decorrelated(transform, unexplained, len(guess) - len(solver))
     coefficients = transform.forward(guess - level)
-    least_squares = np.linalg.pinv(fixed.matrix) @ coefficients
+    least_squares = solver @ coefficients
     residuals = coefficients - fixed.matrix @ least_squares
     scale = _spread(residuals, coefficients, len(design.names))
     x, y = np.zeros((n, len(design.names))), np.zeros((n, len(scale)))
@@ -101,7 +102,8 @@ def prepare(model: Any, curves: Curves, layout: Layout) -> tuple[Problem, Units]
     gaps = gap_layout.arrange(
         guess - level, missing, nodes, unobserved, transform, scale, layout.adjacency
     )
-    problem, terms = _assemble(model, x, y, terms, groups, layout, len(nodes), gaps.batches)
+    data = Standardised(x, y, terms, groups, layout.adjacency, len(nodes), gaps.batches)
+    problem, terms = assemble(model, data)
     prior = calibrate(model.shrinkage, least_squares / scale, problem.pilot, transform.levels)
     units = Units(
         transform=transform,
@@ -142,83 +144,3 @@ def _spread(residuals: np.ndarray, coefficients: np.ndarray, p: int) -> np.ndarr
     if floor == 0:
         raise InputError("Every value of every curve is the same, so there is nothing to model.")
     return np.maximum(spread, floor)
-
-
-def _assemble(
-    model: Any,
-    x: np.ndarray,
-    y: np.ndarray,
-    terms: list[Term],
-    groups: np.ndarray,
-    layout: Layout,
-    n_observed: int,
-    gaps: tuple,
-) -> tuple[Problem, list[Term]]:
-    """Choose how each random term is handled, and build all but the effects' prior."""
-    spatial = layout.adjacency is not None
-    leading = [term for term in terms if not spatial and stays_within(term, groups)][:1]
-    others = [term for term in terms if not any(term is lead for lead in leading)]
-    crowded = any(term.independent and term.size > _MANY_LEVELS for term in others)
-    if model.robust or (crowded and not spatial):
-        return _assemble_rows(x, y, terms, groups, gaps)
-
-    columns = _with_levels(x, others)
-    if layout.adjacency is not None:
-        strata, contrasts = spatial_strata(groups, layout.adjacency)
-    else:
-        strata, contrasts = independent_strata(groups, *map(_loaded, leading))
-    stats = statistics(contrasts, columns, y)
-    terms = leading + others
-    separable = spatial and model.separable
-    rough = pilot.estimate(x, y, terms, strata, stats, n_observed, separable)
-    problem = Problem(None, rough, _membership(others), strata, stats)  # type: ignore[arg-type]
-    if spatial:
-        problem = problem._replace(rho_prior=np.array(model.rho_prior, dtype=float))
-    rows = Rows(y, columns, groups, gaps=gaps)
-    for term in leading:
-        factor, group = term.factor, np.zeros(term.size, dtype=int)
-        group[factor.indices] = groups[factor.tocoo().row]
-        collapsed = Collapsed(factor.T @ y, factor.T @ columns, (factor * factor).sum(0), group)
-        problem = problem._replace(collapsed=collapsed)
-        if gaps:
-            rows = rows._replace(factor=RowSparse.of(factor), factor_t=RowSparse.of(factor.T))
-    if gaps:
-        traced = Contrasts(*map(RowSparse.of, contrasts[:3]), *contrasts[3:])  # type: ignore[call-arg]
-        rows = rows._replace(levers=contrasts.levers(columns), contrasts=traced)
-        problem = problem._replace(rows=rows)
-    return problem, terms
-
-
-def _assemble_rows(
-    x: np.ndarray, y: np.ndarray, terms: list[Term], groups: np.ndarray, gaps: tuple
-) -> tuple[Problem, list[Term]]:
-    diagonal = [term for term in terms if term.independent and term.size > UNROLLED // 2]
-    dense = [term for term in terms if not any(term is other for other in diagonal)]
-    terms = diagonal + dense
-    # The pilot pools the variance groups, so that it can integrate out the largest term.
-    strata, contrasts = independent_strata(0 * groups, *map(_loaded, diagonal[:1]))
-    small = [term for term in terms[len(diagonal[:1]) :] if term.size <= 5 * _MANY_LEVELS]
-    stats = statistics(contrasts, _with_levels(x, small), y)
-    rough = pilot.estimate(x, y, diagonal[:1] + small, strata, stats, len(y), separable=False)
-    s, q = pilot.components(y, terms, len(y), x.shape[1])
-    rough = rough._replace(s=np.tile(s, (groups.max() + 1, 1)), q=q)
-    entries = [RowSparse.of(term.factor) for term in diagonal]
-    by_curve = tuple(
-        Diagonal(entry.columns[:, 0], entry.values[:, 0], (term.factor * term.factor).sum(axis=0))
-        for entry, term in zip(entries, diagonal, strict=True)
-    )
-    rows = Rows(y, _with_levels(x, dense), groups, by_curve, gaps)
-    return Problem(None, rough, _membership(dense), rows=rows), terms  # type: ignore[arg-type]
-
-
-def _loaded(term: Term) -> sparse.csr_array:
-    """The factor without the columns that no curve loads on."""
-    return term.factor[:, np.unique(term.factor.indices)]
-
-
-def _with_levels(x: np.ndarray, terms: list[Term]) -> np.ndarray:
-    return np.hstack([x, *(term.factor.toarray() for term in terms)])
-
-
-def _membership(terms: list[Term]) -> np.ndarray:
-    return np.repeat(np.eye(len(terms)), [term.size for term in terms], axis=1)

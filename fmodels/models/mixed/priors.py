@@ -75,11 +75,10 @@ def calibrate(name: str, least_squares: np.ndarray, pilot: Pilot, level: np.ndar
     relative = np.exp(posterior @ log_scale).reshape(p, n_levels)[:, level]
     scale = pilot.error * np.where(level == 0, _VAGUE * (1 + squares), relative)
     # Weight in step with the level's size stops a long, nearly empty level from wandering.
-    weight = 1 + np.bincount(level) / 10
+    sizes = np.bincount(level)
     included = (posterior @ share).reshape(p, n_levels)
-    return EffectPrior(
-        least_squares, scale, level, 0.5 + weight * np.array([included, 1 - included])
-    )
+    inclusion = 1 + (1 + sizes / 10) * np.array([included, 1 - included])
+    return EffectPrior(least_squares, scale, level, inclusion, sizes)
 
 
 @cache

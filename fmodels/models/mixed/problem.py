@@ -48,6 +48,7 @@ class EffectPrior(NamedTuple):
     scale: Any  # (p, K)
     level: Any  # (K,); at level 0, local is 1 and there is no spike
     inclusion: Any  # (2, p, L): the Beta prior of each level's inclusion probability
+    sizes: Any  # (L,): the number of coefficients in each level
 
 
 class Pilot(NamedTuple):
@@ -107,9 +108,9 @@ class Rows(NamedTuple):
 
 
 class Problem(NamedTuple):
-    prior: EffectPrior
     pilot: Pilot
     dense: Any  # (dense terms, P - p): ones that say which term each random column belongs to
+    prior: Any = None  # EffectPrior
     strata: Strata | None = None
     stats: Statistics | None = None
     collapsed: Collapsed | None = None

@@ -127,7 +127,7 @@ class SpatialFit(MixedFit):
                 return np.repeat(rho, self.data.domain.size, axis=1)
             return np.clip(_ratio(squares(rho * weight), squares(weight)), 0, 1)
 
-        return self._on_grid("rho", compute, which, "spatial dependence")
+        return self._on_grid("rho", compute, which, "spatial dependence", upper=1)
 
     def _nuisance(self) -> list[Effect]:
         return [*super()._nuisance(), self._rho(None, self._glance)]

@@ -11,7 +11,7 @@ from fmodels.likelihood.gaussian import Variances, log_likelihood, mix
 from fmodels.models.mixed.priors import squared_half_cauchy
 from fmodels.models.mixed.problem import S_SHAPE, Problem
 from fmodels.sampling import Clock, variates
-from fmodels.sampling.metropolis import Walker, metropolis, propose, settle
+from fmodels.sampling.metropolis import Walker, accepts, metropolis, propose, settle
 from fmodels.sampling.variates import quick_log
 
 
@@ -58,7 +58,8 @@ def update_conjugate(
 ) -> Noise:
     """When each stratum has one s and no q: draw rho with s integrated out, then s itself."""
     strata: Any = problem.strata
-    rho_key, accept_key, normal_key, test_key = jax.random.split(key, 4)
+    uniform_key, normal_key = jax.random.split(key)
+    uniforms = variates.uniform(uniform_key, (2 + len(noise.s), noise.s.shape[1]))
     owned = (strata.first[:, None] == jnp.arange(len(noise.s)))[..., None]
     on_gap, on_rho = (
         mix(owned * part[:, None, None], squares[:, None]) / 2
@@ -73,17 +74,17 @@ def update_conjugate(
     if walker is None:
         old = new = rate_at(0, 1)
     else:
-        candidate, hastings = propose(walker, variates.uniform(rho_key, walker.value.shape), clock)
+        candidate, hastings = propose(walker, uniforms[0, : len(walker.value)], clock)
         (*there, there_terms), (*here, here_terms) = (
             _rho_terms(logit, problem) for logit in (candidate, walker.value)
         )
         old, proposed = rate_at(*here), rate_at(*there)
         gain = _pooled(-mix(shape, quick_log(proposed / old)), walker) + there_terms - here_terms
-        accepted = -variates.exponential(accept_key, gain.shape) < gain + hastings
+        accepted = accepts(gain + hastings, uniforms[1, : len(gain)])
         walker = settle(walker, jnp.where(accepted, candidate, walker.value), clock)
         new = jnp.where(accepted, proposed, old)
     gamma, valid = variates.gamma_attempt(
-        shape, variates.normal(normal_key, old.shape), variates.exponential(test_key, old.shape)
+        shape, variates.normal(normal_key, old.shape), -quick_log(uniforms[2:])
     )
     # rate / s is Gamma whatever rho is, so it can be carried over when the attempt fails.
     return Noise(new / jnp.where(valid, gamma, old / noise.s), logit_rho=walker)
