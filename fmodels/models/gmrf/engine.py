@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from tqdm.auto import tqdm
 
-from fmodels.models.gmrf.laplace import Evaluation
+from fmodels.models.gmrf.laplace import GRADIENT, VALUE, Evaluation
 from fmodels.sampling.runtime import stack
 
 _CHUNK = 16  # points for each call of the kernel
@@ -24,18 +24,18 @@ class Request(NamedTuple):
 
     thetas: np.ndarray
     start: np.ndarray
-    full: bool = True
+    depth: int = GRADIENT
 
 
 Result = TypeVar("Result")
 Steps = Generator[Request, Evaluation, Result]
 
 
-def survey(problem: Any, thetas: Array, start: Array, count: Array, full: Array) -> Evaluation:
+def survey(problem: Any, thetas: Array, start: Array, count: Array, depth: Array) -> Evaluation:
     """Evaluate the first `count` points. The count is data, so every request shares this code."""
 
     def fill(index: Array, results: Evaluation) -> Evaluation:
-        result = problem.evaluate(thetas[index], start, full)
+        result = problem.evaluate(thetas[index], start, depth)
         return jax.tree.map(lambda rows, row: rows.at[index].set(row), results, result)
 
     latent = jnp.zeros((len(thetas), len(start)))
@@ -63,22 +63,22 @@ def run(problems: list[Any], routines: list[Steps[Result]], progress: bool) -> l
                 except StopIteration as stop:
                     finished[index] = stop.value
                     last = requests[index]
-                    requests[index] = Request(last.thetas[:1], last.start, False)
+                    requests[index] = Request(last.thetas[:1], last.start, VALUE)
     return [finished[index] for index in range(len(routines))]
 
 
 def _answer(placed: Any, requests: list[Request], bar: tqdm) -> list[Evaluation]:
     longest = max(len(request.thetas) for request in requests)
-    full, starts = any(r.full for r in requests), np.stack([r.start for r in requests])
+    depth, starts = max(r.depth for r in requests), np.stack([r.start for r in requests])
     parts = []
     for first in range(0, longest, _CHUNK):
         rows, count = np.arange(first, first + _CHUNK), min(_CHUNK, longest - first)
         thetas = np.stack([request.thetas.take(rows, axis=0, mode="clip") for request in requests])
         if len(requests) == 1:
-            result = _survey_one(placed, thetas[0], starts[0], count, full)
+            result = _survey_one(placed, thetas[0], starts[0], count, depth)
             parts.append([np.asarray(leaf)[None, :count] for leaf in result])
         else:
-            result = _survey_many(placed, thetas, starts, count, full)
+            result = _survey_many(placed, thetas, starts, count, depth)
             parts.append([np.asarray(leaf)[:, :count] for leaf in result])
         bar.update(count)
     joined = [np.concatenate(leaves, axis=1) for leaves in zip(*parts, strict=True)]

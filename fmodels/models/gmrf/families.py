@@ -7,12 +7,13 @@ likelihood of a set of readings with one linear predictor eta is
 """
 
 from collections.abc import Callable
+from functools import partial
+from math import factorial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, nn
-from jax.scipy.special import gammaln
+from jax import Array, custom_jvp, lax, nn
 from scipy import special
 
 
@@ -41,6 +42,28 @@ LINKS: dict[str, Any] = {"identity": np.positive, "logit": special.logit, "log":
 INVERSE_LINKS: dict[str, Any] = {"identity": np.positive, "logit": special.expit, "log": np.exp}
 
 
+_BERNOULLI_NUMBERS = {2: 1 / 6, 4: -1 / 30, 6: 1 / 42, 8: -1 / 30, 10: 5 / 66}
+
+
+@partial(custom_jvp, nondiff_argnums=(1,))
+def log_gamma(x: Array, n: int = 0) -> Array:
+    """The nth derivative of log Gamma(x), by Stirling's series at x + 8.
+
+    JAX's polygamma is far slower to compile and to run, and a beta fit is made of little else.
+    """
+    if n == 0:
+        return lax.lgamma(x)
+    r = 1 / (x + 8)
+    total = jnp.log(r) if n == 1 else factorial(n - 2) * r ** (n - 1)
+    total += factorial(n - 1) * (r**n / 2 + sum((x + k) ** -n for k in range(8)))
+    for k, number in _BERNOULLI_NUMBERS.items():
+        total += number * factorial(k + n - 2) / factorial(k) * r ** (k + n - 1)
+    return (-1) ** n * total
+
+
+log_gamma.defjvp(lambda n, at, dx: (log_gamma(at[0], n), log_gamma(at[0], n + 1) * dx[0]))
+
+
 def _gaussian(eta: Array, sums: Array, phi: Array) -> Array:
     n, y, squares = sums
     return (n * jnp.log(phi) - phi * (squares - 2 * y * eta + n * eta**2)) / 2
@@ -60,20 +83,20 @@ def _negative_binomial(eta: Array, sums: Array, phi: Array) -> Array:
     """Variance = mean + mean^2 / phi. Only equal readings are pooled."""
     n, y, log_exposure = sums[0], sums[1] / sums[0], sums[2] / sums[0]
     odds = eta + log_exposure - jnp.log(phi)
-    return n * (gammaln(y + phi) - gammaln(phi) + y * odds - (y + phi) * nn.softplus(odds))
+    return n * (log_gamma(y + phi) - log_gamma(phi) + y * odds - (y + phi) * nn.softplus(odds))
 
 
 def _gamma(eta: Array, sums: Array, phi: Array) -> Array:
     """Variance = mean^2 / phi."""
     n, y, log_y = sums
-    return phi * (log_y + n * (jnp.log(phi) - eta) - y * jnp.exp(-eta)) - n * gammaln(phi)
+    return phi * (log_y + n * (jnp.log(phi) - eta) - y * jnp.exp(-eta)) - n * log_gamma(phi)
 
 
 def _beta(eta: Array, sums: Array, phi: Array) -> Array:
     """Variance = mean (1 - mean) / (1 + phi)."""
     n, log_y, log_rest = sums
     a, b = phi * nn.sigmoid(eta), phi * nn.sigmoid(-eta)
-    return a * log_y + b * log_rest + n * (gammaln(phi) - gammaln(a) - gammaln(b))
+    return a * log_y + b * log_rest + n * (log_gamma(phi) - log_gamma(a) - log_gamma(b))
 
 
 def _is_count(y: np.ndarray, size: np.ndarray) -> np.ndarray:

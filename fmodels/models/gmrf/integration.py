@@ -16,6 +16,7 @@ from scipy import interpolate, linalg, special
 from fmodels.data.registry import storable
 from fmodels.models.gmrf.assembly import Setup
 from fmodels.models.gmrf.engine import Request, Steps
+from fmodels.models.gmrf.laplace import MARGINALS, VALUE
 from fmodels.models.gmrf.search import Peak, find_peak, visit
 
 RULES = ("auto", "grid", "ccd", "sample", "mode")
@@ -32,7 +33,7 @@ class Integral:
 
     Attributes:
         thetas, weights: Shapes (K, d) and (K,).
-        means, sds, shifts: Shape (K, n). A shift is the mean less the mode.
+        means, sds, shifts: Shape (K, n). The precision is taken at the mean less the shift.
         quantiles: Of each hyperparameter's marginal, at evenly spaced probabilities.
         distance: How far the search stopped from the mode, in posterior sds.
         lost: The share of the rule's weight at which the latent mode could not be found.
@@ -92,7 +93,7 @@ def integrate(setup: Setup, rule: str, seed: int) -> Steps[Integral]:
         z = mean + nodes @ root.T
         thetas, log_density = transport.carry(z)
         log_density += (z**2 - nodes**2).sum(axis=1) / 2 - np.log(np.diag(root)).sum()
-        result = yield Request(thetas, peak.point.mode)
+        result = yield Request(thetas, peak.point.mode, MARGINALS)
         good = result.converged & np.isfinite(result.value) & (result.variance > 0).all(axis=1)
         if not good.any():
             raise FloatingPointError(
@@ -117,7 +118,7 @@ def integrate(setup: Setup, rule: str, seed: int) -> Steps[Integral]:
         weights,
         result.mean,
         np.sqrt(result.variance).astype(np.float32),
-        (result.mean - result.mode).astype(np.float32),
+        ((result.mean - result.mode) / 2).astype(np.float32),
         _marginals(transport, thetas, weights if rule in ("grid", "sample") else None),
         float(special.logsumexp(log_weights) + setup.constant),
         peak.distance,
@@ -152,7 +153,7 @@ def _fit_transport(peak: Peak) -> Steps[tuple[Transport, np.ndarray | None]]:
     # The symmetric root keeps each axis near one hyperparameter, whose skewness it then sees.
     axes = sds[:, None] * (vectors * np.sqrt(values)) @ vectors.T
     thetas = (peak.point.theta + axes.T[:, None] * _PROBES[:, None]).reshape(-1, len(sds))
-    result = yield Request(thetas, peak.point.mode, full=False)
+    result = yield Request(thetas, peak.point.mode, VALUE)
     drops = np.where(
         result.converged & np.isfinite(result.value), peak.point.value - result.value, 99
     )

@@ -20,6 +20,7 @@ from jax.tree_util import register_dataclass
 from fmodels.models.gmrf.families import FAMILIES
 from fmodels.models.gmrf.hyper import Priors, dispersion, static
 
+VALUE, GRADIENT, MARGINALS = range(3)  # the depths of an evaluation
 _MAX_STEPS = 60
 
 
@@ -121,14 +122,31 @@ class SparseProblem:
             return self.solver.flops
         return 2 * self.solver.flops + 500 * self.cells.slots.size
 
-    def evaluate(self, theta: Array, start: Array, full: Array) -> Evaluation:
-        """Search from `start`. Without `full`, only the value and the mode are computed."""
-        x, factor, converged = self._mode(theta, start)
-        value = self.log_joint(theta, x) - self.solver.log_determinant(factor) / 2
-        gradient, mean, variance = lax.cond(
-            full, lambda: self._moments(theta, x, factor), lambda: (0 * theta, x, 0 * x)
-        )
-        return Evaluation(value, gradient, x, mean, variance, converged)
+    def evaluate(self, theta: Array, start: Array, depth: Array) -> Evaluation:
+        """Search for the mode from `start`, and compute as much as `depth` asks for.
+
+        On sparse binary data the curvature at the mode understates the sds by up to a tenth, and
+        that at the mean overstates them as much. So `MARGINALS` takes a second pass, halfway.
+        """
+
+        def expand(start: Array, max_steps: Any) -> Evaluation:
+            x, factor, converged = self._mode(theta, start, max_steps)
+            value = self.log_joint(theta, x) - self.solver.log_determinant(factor) / 2
+            gradient, mean, variance = lax.cond(
+                depth > VALUE,
+                lambda: self._moments(theta, x, factor),
+                lambda: (0 * theta, x, 0 * x),
+            )
+            return Evaluation(value, gradient, x, mean, variance, converged)
+
+        def one_pass(index: Array, so_far: Evaluation) -> Evaluation:
+            new = expand((so_far.mode + so_far.mean) / 2, jnp.where(index == 0, _MAX_STEPS, 0))
+            return lax.cond(index == 0, lambda: new, lambda: so_far._replace(variance=new.variance))
+
+        if self.cells is None:
+            return expand(start, 0)
+        blank = Evaluation(theta[0], theta, start, start, start, False)
+        return lax.fori_loop(0, 1 + (depth == MARGINALS), one_pass, blank)
 
     def log_joint(self, theta: Array, x: Array) -> Array:
         coefficients, own, log_det = self._coefficients(theta)
@@ -194,7 +212,7 @@ class SparseProblem:
     def _solve(self, factor: Any, vector: Array) -> Array:
         return self.colour(factor, self.whiten(factor, vector[:, None]))[:, 0]
 
-    def _mode(self, theta: Array, start: Array) -> tuple[Array, Any, Array]:
+    def _mode(self, theta: Array, start: Array, max_steps: Any) -> tuple[Array, Any, Array]:
         """Newton's method, halving any step that overshoots."""
         slope_of = jax.value_and_grad(lambda x: self.log_joint(theta, x))
         if self.cells is None:
@@ -215,7 +233,7 @@ class SparseProblem:
                 1.0,
             )
             stalled = (gain < 1e-3) & (gain > 0.8 * before)
-            going = (gain > 1e-9) & ~stalled & (count < _MAX_STEPS)
+            going = (gain > 1e-9) & ~stalled & (count < max_steps)
             return jnp.where(going, x + length * step, x), factor, gain, going, count + 1
 
         shapes = jax.eval_shape(self.factorise, theta, start)

@@ -15,7 +15,7 @@ from fmodels.sampling.runtime import precision
 
 WIDTH = 64  # columns for each call of a kernel, so that their number does not force a compilation
 
-_factorise = jax.jit(lambda problem, theta, mode: problem.factorise(theta, mode))
+_factorise = jax.jit(lambda problem, theta, x: problem.factorise(theta, x))
 _colour = jax.jit(lambda problem, factor, noise: problem.colour(factor, noise))
 _whiten = jax.jit(lambda problem, factor, vectors: problem.whiten(factor, vectors))
 _cumulants = jax.jit(lambda problem, *arguments: problem.third_cumulants(*arguments))

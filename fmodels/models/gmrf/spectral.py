@@ -53,7 +53,7 @@ class SpectralProblem:
     def flops(self) -> float:
         return 1e3 * self.n_latent * len(self.owners)
 
-    def evaluate(self, theta: Array, start: Array, full: Array) -> Evaluation:
+    def evaluate(self, theta: Array, start: Array, depth: Array) -> Evaluation:
         """The moments are those of the coefficients, until `on_nodes` turns them back."""
         value, gradient = jax.value_and_grad(self._log_marginal)(theta)
         info, variance = factor = self.factorise(theta, start)
