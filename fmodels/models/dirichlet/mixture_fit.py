@@ -55,7 +55,7 @@ class MixtureFit(GroupFit):
         return pd.DataFrame(np.minimum(ties, 1), self.groups, self.groups)
 
     def coclustering(self, rows: Any = None) -> xr.DataArray:
-        """The probability that two curves share an atom. `rows`, a mask or positions, picks some."""
+        """The probability that two curves share an atom. `rows` is a mask or positions."""
         try:
             chosen = np.arange(len(self._layout.rows))[
                 slice(None) if rows is None else rows

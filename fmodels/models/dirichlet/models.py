@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, TypeVar
 
@@ -185,10 +185,10 @@ class HDPAnova(_CurveAnova[HDPAnovaFit]):
 
     gamma: NumberOrPair = (1.0, 1.0)
     alpha: NumberOrPair = (2.0, 2.0)
-    truncation: int = 20
+    truncation: int = 30
     start: int | None = None
 
-    defaults: ClassVar = {"gibbs": Settings(warmup=600, draws=1000, thin=2)}
+    defaults: ClassVar = {"gibbs": Settings(warmup=600, draws=1000)}
     result: ClassVar = HDPAnovaFit
     short_name: ClassVar = "hdp"
     concentrations: ClassVar = ("gamma", "alpha")
@@ -210,21 +210,23 @@ class NestedHDPAnova(_Anova[NestedHDPAnovaFit]):
         Q_ux ~ DP(alpha_local_u, G_u at x),    theta_uxi ~ Q_ux,    y_uxi ~ N(theta_uxi, tau_ux^2).
 
     Args:
-        alpha_local: As `alpha`, for how closely each level follows its group's weights.
+        alpha_local: As `alpha`, for how closely each level follows its group's weights. With a
+            low value the readings say little of a group's mean curve, and the chains mix slowly.
         bins: A number of bins of equal width, or their edges. By default each distinct place is a
             level, unless there are over 60: then the readings fill 25 bins equally.
-        noise: "level" has tau_ux = tau_u lambda_x, and "group" has tau_ux = tau_u.
+        noise: "level" lets tau_ux vary with the level, and "group" has tau_ux = tau_u.
     """
 
+    kernel: str = field(default="matern32", kw_only=False)
     gamma: NumberOrPair = (1.0, 1.0)
     alpha: NumberOrPair = (2.0, 2.0)
-    alpha_local: NumberOrPair = (2.0, 1.0)
+    alpha_local: NumberOrPair = 100.0
     bins: Any = None
     noise: str = "level"
     truncation: int = 20
     start: int | None = None
 
-    defaults: ClassVar = {"gibbs": Settings(warmup=2000, draws=1000, thin=8)}
+    defaults: ClassVar = {"gibbs": Settings(warmup=1500, draws=1000, thin=6)}
     result: ClassVar = NestedHDPAnovaFit
     short_name: ClassVar = "nested"
     concentrations: ClassVar = ("gamma", "alpha", "alpha_local")
@@ -244,6 +246,11 @@ class NestedHDPAnova(_Anova[NestedHDPAnovaFit]):
 
     def layout(self, data: Any) -> Layout:
         return lay_out_readings(data, self.columns, self.bins)
+
+    def default_settings(self, data: Any, sampler: str) -> Settings:
+        """Atoms come and go one reading at a time, so more readings get a longer run."""
+        least, times = self.defaults[sampler], int(np.clip(len(data) // 600, 1, 4))
+        return replace(least, warmup=times * least.warmup, thin=times * least.thin)
 
     def _job(self, layout: Layout, ladder: kernels.Ladder) -> Job:
         sampler = NestedSampler(len(layout.groups.names), self.truncation, self.noise == "level")

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from fmodels.models.dirichlet import levels, swaps, weights
 from fmodels.models.dirichlet.kernels import Ladder
@@ -18,8 +19,9 @@ from fmodels.models.dirichlet.weights import Concentration, Sharing
 from fmodels.sampling import Clock, variates
 from fmodels.sampling.metropolis import Walker
 
-# Inverse-gamma shapes and scales: of each group's noise variance, and of each level's factor on it.
-NOISE_PRIOR = ((1.0, 0.01), (1.0, 1.0))
+# The noise variance is a product of inverse-gamma factors: for the group, the level, and the two
+# together. These are their shapes and scales.
+NOISE_PRIOR = ((1.0, 0.01), (1.0, 1.0), (2.0, 2.0))
 
 
 class ReadingData(NamedTuple):
@@ -45,7 +47,7 @@ class ReadingData(NamedTuple):
 
 
 class State(NamedTuple):
-    """The noise variance is by_group (U, 1) times by_level (M,). Curves are on the levels."""
+    """Curves are on the levels. The noise's factors have shapes (U, 1), (1, M) and (U, M)."""
 
     rung: Array
     offsets: Array
@@ -54,12 +56,11 @@ class State(NamedTuple):
     alpha_local: Walker
     centre: Array
     atoms: Array
-    by_group: Array
-    by_level: Array
+    factors: tuple[Array, ...]
 
     @property
     def noise(self) -> Array:
-        return self.by_group * self.by_level
+        return self.factors[0] * self.factors[1] * self.factors[2]
 
 
 @dataclass(frozen=True)
@@ -75,11 +76,12 @@ class NestedSampler:
         labels = (data.height * jnp.where(data.start > 0, data.start, some)).astype(jnp.int32)
         sharing = Sharing.even(data.gamma, data.alpha, self.groups, self.slots)
         local = data.alpha_local.start((self.groups,))
-        by_group, by_level = jnp.full((self.groups, 1), 0.1), jnp.ones(data.ladder.basis.shape[1])
+        ones = jnp.ones((self.groups, data.ladder.basis.shape[1]))
+        factors = 0.1 * ones[:, :1], ones[:1], ones
         tally = self._tally(labels, data)
-        atoms = tally.pooled(by_group)[1]
+        atoms = tally.pooled(ones)[1]
         centre = (tally.count * tally.mean).sum((0, 1)) / jnp.maximum(tally.count.sum((0, 1)), 1)
-        return State(rung, offsets, labels, sharing, local, centre, atoms, by_group, by_level)
+        return State(rung, offsets, labels, sharing, local, centre, atoms, factors)
 
     def step(self, key: Array, state: State, data: ReadingData, clock: Clock) -> State:
         keys, n = jax.random.split(key, 9), len(data.value)
@@ -125,7 +127,7 @@ class NestedSampler:
         return basis * jnp.sqrt(spread.atom), basis * jnp.sqrt(spread.centre)
 
     def _move_curves(self, key: Array, state: State, tally: Tally, data: ReadingData) -> State:
-        """A Metropolis step of the range or the scales with the curves integrated out, then them."""
+        """Move the range or the scales with the curves integrated out, then draw the curves."""
         keys = jax.random.split(key, 3)
         precision, mean = tally.pooled(state.noise)
         uniform = variates.uniform(keys[0], (3,))
@@ -150,14 +152,15 @@ class NestedSampler:
 
     def _move_noise(self, key: Array, state: State, tally: Tally, data: ReadingData) -> State:
         squares = (tally.squares + tally.count * (tally.mean - state.atoms[:, None]) ** 2).sum(0)
-        shapes, scales, count = *data.noise_prior.T, tally.count.sum(axis=0)
-        shape = jnp.concatenate([shapes[0] + count.sum(1) / 2, shapes[1] + count.sum(0) / 2])
-        for_groups, for_levels = jnp.split(variates.gamma(key, shape), [self.groups])
-        by_group = ((scales[0] + (squares / state.by_level).sum(1) / 2) / for_groups)[:, None]
-        if not self.noise_by_level:
-            return state._replace(by_group=by_group)
-        by_level = (scales[1] + (squares / by_group).sum(0) / 2) / for_levels
-        return state._replace(by_group=by_group, by_level=by_level)
+        count, factors = tally.count.sum(axis=0), list(state.factors)
+        pools = [(1,), (0,), ()][: 3 if self.noise_by_level else 1]
+        shapes = [data.noise_prior[k, 0] + count.sum(axes) / 2 for k, axes in enumerate(pools)]
+        flat, unravel = ravel_pytree(shapes)
+        for k, gamma in enumerate(unravel(variates.gamma(key, flat))):
+            scaled = (squares / state.noise).sum(pools[k], keepdims=True) * factors[k]
+            factors[k] = (data.noise_prior[k, 1] + scaled / 2) / gamma.reshape(scaled.shape)
+            state = state._replace(factors=tuple(factors))
+        return state
 
     def _draw_labels(
         self, weight_key: Array, key: Array, state: State, tally: Tally, data: ReadingData

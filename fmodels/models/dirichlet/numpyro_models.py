@@ -56,10 +56,11 @@ def nested(model: Any, layout: Layout) -> None:
     pi = _group_weights(model, layout)
     mass = _concentration("alpha_local", model.alpha_local, (groups, 1)) * pi
     omega = _dirichlet("omega", jnp.repeat(mass[:, None], levels, axis=1))
-    variance = _sample("by_group", dist.InverseGamma(*NOISE_PRIOR[0]).expand([groups]))[group]
-    if model.noise == "level":
-        variance *= _sample("by_level", dist.InverseGamma(*NOISE_PRIOR[1]).expand([levels]))[level]
-    fit = dist.Normal(atoms[:, level], jnp.sqrt(variance)).log_prob(layout.values)
+    shapes = {"by_group": (groups, 1), "by_level": (1, levels), "by_cell": (groups, levels)}
+    variance = jnp.ones((groups, levels))
+    for name, prior in zip(shapes, NOISE_PRIOR[: 3 if model.noise == "level" else 1], strict=False):
+        variance *= _sample(name, dist.InverseGamma(*prior).expand(shapes[name]))
+    fit = dist.Normal(atoms[:, level], jnp.sqrt(variance)[group, level]).log_prob(layout.values)
     numpyro.factor("y", logsumexp(jnp.log(omega)[group, level] + fit.T, axis=1).sum())
     _report(layout, pi @ atoms)
 

@@ -1,0 +1,24 @@
+"""Fits that several tests share. Tests keep to these shapes, so that they share compilations."""
+
+import pytest
+
+import fmodels as fm
+
+
+@pytest.fixture(scope="session")
+def gp_fit():
+    return fm.GPAnova("group", "squared_exponential").fit(
+        fm.simulate.gp_groups()[0], progress=False
+    )
+
+
+@pytest.fixture(scope="session")
+def hdp_fit():
+    curves, _ = fm.simulate.shared_atom_groups()
+    return fm.HDPAnova("group").fit(curves, progress=False, warmup=300, draws=500)
+
+
+@pytest.fixture(scope="session")
+def nested_fit():
+    readings, _ = fm.simulate.level_readings(seed=1)
+    return fm.NestedHDPAnova("group").fit(readings, progress=False, warmup=1000, thin=3)
