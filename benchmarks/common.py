@@ -53,3 +53,11 @@ def cold_and_warm(function: Callable, repeats: int = 3) -> tuple[float, float]:
 def peak_gigabytes() -> float:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / 1e9 if sys.platform == "darwin" else peak * 1024 / 1e9
+
+
+def sweep_time(job, sweeps: int, dtype: str = "float64") -> float:
+    """The seconds that one compiled sweep of one chain takes."""
+    from fmodels.sampling import Settings, sample
+
+    settings = Settings(warmup=sweeps - 1, draws=1, chains=1, dtype=dtype)
+    return cold_and_warm(lambda: sample([job], [0], settings))[1] / sweeps

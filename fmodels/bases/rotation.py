@@ -15,7 +15,6 @@ from fmodels.bases.transforms import Transform, with_fixed_signs
 from fmodels.data.registry import storable
 
 _LARGEST_BLOCK = 128
-_CURVES_PER_AXIS = 3  # further axes would fit the sample's noise
 
 
 @storable
@@ -51,10 +50,15 @@ class RotatedTransform(Transform):
 def decorrelated(transform: Transform, residuals: np.ndarray, dof: int) -> Transform:
     """Rotate level 0 to the leading principal axes of `residuals`, which are coefficients."""
     coarse = residuals[:, transform.levels == 0]
-    if not 1 < coarse.shape[1] <= _LARGEST_BLOCK:
+    size = coarse.shape[1]
+    if dof < 2 or not 1 < size <= _LARGEST_BLOCK:
         return transform
     _, spread, axes = np.linalg.svd(coarse, full_matrices=False)
-    count = min(dof // _CURVES_PER_AXIS, np.count_nonzero(spread > 1e-6 * spread[0]))
+    # An axis must stand out from the largest that chance gives among those left (Marchenko-Pastur).
+    variance, left = spread**2, size - np.arange(len(spread))
+    chance = np.cumsum(variance[::-1])[::-1] / left * (1 + np.sqrt(left / dof)) ** 2
+    distinct = (variance > chance) & (spread > 1e-6 * spread[0])
+    count = min(int(np.cumprod(distinct).sum()), dof // 3)
     if not count:
         return transform
     rotation = np.linalg.qr(with_fixed_signs(axes[:count]).T, mode="complete")[0].T

@@ -184,5 +184,5 @@ def _below_title(rows: list[Row]) -> list[Row]:
     if not filled:
         return rows
     usual = max(Counter(filled).items(), key=lambda pair: (pair[1], pair[0]))[0]
-    least = min(max(filled), max(2, 0.75 * usual))
+    least = min(max(filled), max(2, int(0.75 * usual)))
     return rows[next(index for index, count in enumerate(filled) if count >= least) :]

@@ -5,6 +5,7 @@ Every reader takes these options, and finds each for itself when it is not given
 `max_bytes` (the limit on the unpacked size).
 """
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,11 @@ from fmodels.data.graph import Graph
 from fmodels.data.ids import as_ids, match
 from fmodels.data.observations import Observations
 from fmodels.data.tables import column
+
+_HEADING = re.compile(
+    r"(?i)(from|to|source|target|focal|neighbou?r|origin|destination|id|area|node|[abijuv])"
+    r"([\W_]\w*|\d*)$"
+)
 
 
 def read_table(path: FilePath, *, decimal: str | None = None, **options: Any) -> pd.DataFrame:
@@ -171,12 +177,19 @@ def _readings(
 
 
 def _has_header(sheet: Sheet, ids: Any) -> bool:
-    """A header's cells are no ids: they do not recur, and are not numbers."""
+    """A header's cells are no ids: they are not numbers, and do not recur."""
     first, rest = sheet.cells[0], sheet.cells[1:]
     if ids is not None:
         return bool((match(first, as_ids(ids).unique()) < 0).all())
-    recurs = np.isin(first, rest).any()
-    return not recurs and bool(cells.to_numbers(first, ".")[1].all())
+    if np.isin(first, rest).any() or not cells.to_numbers(first, ".")[1].all():
+        return False
+    numbered = rest.size and not cells.to_numbers(rest, ".")[1].any()
+    if numbered or all(_HEADING.match(text) for text in first):
+        return True
+    raise InputError(
+        f"{sheet.name}: its first row, {listing(first)}, could be a header or an edge. "
+        "Pass header=True or header=False."
+    )
 
 
 def _gal(text: str, name: str, ids: Any, symmetrize: bool) -> Graph:

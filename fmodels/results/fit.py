@@ -1,7 +1,7 @@
 """What the results of every family have in common."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from html import escape
 from os import PathLike
@@ -97,6 +97,11 @@ class Fit(ABC):
             chains, each = range(self._n_chains), range(len(draws) // self._n_chains)
             posterior[name] = domains.stacked_on(first, draws.to_numpy(), chain=chains, draw=each)
         return {"posterior": xr.Dataset(posterior)}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle the fields and the diagnostics, but no other cache: some are large."""
+        wanted = {field.name for field in fields(self)} | {"diagnostics"}
+        return {name: value for name, value in vars(self).items() if name in wanted}
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format, na_rep="")

@@ -71,7 +71,7 @@ def complaint(diagnostics: pd.DataFrame) -> str | None:
     if rhat.isna().all():
         problem = "there are too few distinct draws to check"
     elif rhat.max() > MAX_RHAT:
-        problem = f"the chains disagree on {rhat.idxmax()} (R-hat {rhat.max():.2f} > {MAX_RHAT})"
+        problem = f"the chains disagree on {rhat.idxmax()} (R-hat {rhat.max():.3f} > {MAX_RHAT})"
     elif ess.min() < MIN_ESS:
         problem = f"{ess.idxmin()} rests on about {ess.min():.0f} independent draws"
     else:

@@ -65,7 +65,7 @@ def centre(design: Design) -> Fixed:
 
 
 def whiten(term: RandomTerm, covariance: Any, nodes: np.ndarray, n: int, rotate: bool) -> Term:
-    """Place a term's rows at `nodes` among n. With `rotate`, the factor's columns are orthogonal."""
+    """Place a term's rows at `nodes` among n. `rotate` makes the columns orthogonal."""
     size = np.sqrt(np.mean(term.values**2))
     if size == 0:
         raise InputError(f"The slope of ({term.name}) is zero in every row. Remove the term.")

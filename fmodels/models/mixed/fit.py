@@ -50,8 +50,8 @@ class MixedFit(SampledFit):
 
     def random_effect(self, term: str, level: Any) -> Effect:
         """One level's curve in a random term, named as in `variance_terms` or by its factor."""
-        term = term.replace(" ", "") if "|" in term else f"1|{term}"
-        names = [known.name.replace(" ", "") for known in self.units.random]
+        term = "|".join(part.strip() for part in term.split("|")) if "|" in term else f"1|{term}"
+        names = [known.name for known in self.units.random]
         check_choice("random term", term, names)
         if "u" not in self.chains.draws:
             raise InputError("The random effects' draws were not kept. Fit with keep_random=True.")
@@ -257,19 +257,27 @@ class MixedFit(SampledFit):
         return [self._variance(name, self._glance) for name in self.variance_terms]
 
     def _monitored(self) -> dict[str, np.ndarray]:
-        """The effects at points of the grid, and the variances coefficient by coefficient."""
-        b, size = self.chains.draws["b"], self.data.domain.size
-        probes = 1.0 * (spread_out(size)[:, None] == np.arange(size))
-        columns = self.units.transform.forward(probes) * self.units.scale
-        columns = (columns / np.abs(columns).max()).T.astype(np.float32)
-        at_points = (b.reshape(-1, b.shape[3]) @ columns).reshape(*b.shape[:3], -1)
-        monitored = dict(
-            zip(self.terms, np.einsum("ab,cdbt->acdt", self.units.mixing, at_points), strict=True)
-        )
-        return monitored | {
-            f"variance[{name}]": self._variance_draws(name)[0] for name in self.variance_terms
-        }
+        """The functions that a user sees, at some points of the grid, up to their units."""
+        probes = self._probes()
+        at_points = at_probes(self.chains.draws["b"], probes * self.units.scale)
+        effects = np.einsum("ab,cdbt->acdt", self.units.mixing, at_points)
+        monitored = dict(zip(self.terms, effects, strict=True))
+        for name in self.variance_terms:
+            draws = self._variance_draws(name)[0]
+            monitored[f"variance[{name}]"] = at_probes(draws, (probes * self.units.scale) ** 2)
+        return monitored
+
+    def _probes(self) -> np.ndarray:
+        """The basis functions' values at the monitored points, of shape (points, K)."""
+        size = self.data.domain.size
+        return self.units.transform.forward(1.0 * (spread_out(size)[:, None] == np.arange(size)))
 
     def _posterior(self) -> dict[str, xr.DataArray]:
         variances = [self.variance(name) for name in self.variance_terms]
         return super()._posterior() | {effect.name: effect.draws for effect in variances}
+
+
+def at_probes(draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Weighted sums over the draws' last axis, all divided by one constant to suit float32."""
+    weights = (weights / np.abs(weights).max()).astype(np.float32)
+    return (draws.reshape(-1, draws.shape[-1]) @ weights.T).reshape(*draws.shape[:-1], -1)

@@ -37,8 +37,8 @@ def check_gaps(values: np.ndarray, curves: Curves) -> np.ndarray:
         raise InputError(f"No curve has a value at the points {listing(points)}. Drop them.")
     if missing.sum() * values.shape[1] > MAX_GAP_NUMBERS:
         raise InputError(
-            f"{missing.sum():,} missing values on {values.shape[1]:,} points are too many to sample: "
-            f"their product may be at most {MAX_GAP_NUMBERS:,}. Drop the emptiest curves "
+            f"{missing.sum():,} missing values on {values.shape[1]:,} points are too many to "
+            f"sample: their product may be at most {MAX_GAP_NUMBERS:,}. Drop the emptiest curves "
             "(curves[curves.complete] keeps the whole ones), or fit the grid in sections."
         )
     return missing

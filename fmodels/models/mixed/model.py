@@ -1,7 +1,7 @@
 """FMM and FCAR: what a user writes down."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -27,6 +27,7 @@ from fmodels.sampling import Job, Kernel, Settings
 from fmodels.sampling.gradient import Nuts, Svi
 
 _FEW_RANDOM = 50_000  # random-effect coefficients whose draws are kept unasked
+_THINNING_WORK = 25_000  # coefficient updates for each kept draw
 _COLLINEAR = 0.7  # a posterior correlation at which the order of the spikes' updates matters
 
 
@@ -63,6 +64,19 @@ class _Mixed(SampledModel[Any]):
 
     def layout(self, table: pd.DataFrame) -> Layout:
         raise NotImplementedError
+
+    def default_settings(self, data: Curves, sampler: str) -> Settings:
+        """Cheap sweeps are thinned more. That helps the odd coefficient with two modes, as when
+        either an effect or a rho near 1 could explain a level that all areas share.
+        """
+        settings = self.defaults[sampler]
+        if sampler != "gibbs":
+            return settings
+        by_curve = self.robust or not data.complete.all()
+        work = (
+            data.values[0].size * (1 + len(data) / 8 * by_curve) * (1 + 2 * self.formula.count("|"))
+        )
+        return replace(settings, thin=int(np.clip(_THINNING_WORK // work, settings.thin, 20)))
 
     def numpyro_model(self, data: Curves) -> Callable[[], Any]:
         """The model on `data` as a NumPyro function of no arguments, to run or extend.

@@ -38,7 +38,7 @@ class Units:
     Attributes:
         random: The random terms, in the order of the draws.
         groups: The labels of the variance groups.
-        gaps: The curve and point of each missing value that was sampled.
+        gaps: The curve and point of each missing value that was sampled, or -1 for padding.
         gap_guess, gap_scale: Such a value is `gap_guess + gap_scale * draw`.
         unobserved: The nodes of the layout that have no curve, in the order of the draws.
     """
@@ -83,11 +83,9 @@ def prepare(model: Any, curves: Curves, layout: Layout) -> tuple[Problem, Units]
     guess = gap_layout.first_guess(values, missing)
     level = guess.mean() if fixed.constant.any() else 0.0
     transform = model.basis.build(guess - level, curves.axes)
-    solver = np.linalg.pinv(fixed.matrix)
-    unexplained = transform.forward(guess - level - fixed.matrix @ (solver @ (guess - level)))
-    transform = decorrelated(transform, unexplained, len(guess) - len(solver))
+    transform = _decorrelated(transform, guess - level, fixed.matrix, missing)
     coefficients = transform.forward(guess - level)
-    least_squares = solver @ coefficients
+    least_squares = np.linalg.pinv(fixed.matrix) @ coefficients
     residuals = coefficients - fixed.matrix @ least_squares
     scale = _spread(residuals, coefficients, len(design.names))
     x, y = np.zeros((n, len(design.names))), np.zeros((n, len(scale)))
@@ -113,12 +111,24 @@ def prepare(model: Any, curves: Curves, layout: Layout) -> tuple[Problem, Units]
         offset=level * fixed.constant,
         random=[RandomUnits(t.name, t.levels, t.unwhiten, float(t.unit)) for t in terms],
         groups=layout.labels,
-        gaps=np.column_stack([observed[gaps.places[:, 0]], gaps.places[:, 1]]),
+        gaps=np.column_stack([np.r_[observed, -1][gaps.places[:, 0]], gaps.places[:, 1]]),
         gap_guess=guess[tuple(gaps.places.T)],
         gap_scale=gaps.scale,
         unobserved=gaps.unobserved,
     )
     return problem._replace(prior=prior), units
+
+
+def _decorrelated(
+    transform: Transform, values: np.ndarray, x: np.ndarray, missing: np.ndarray
+) -> Transform:
+    """Curves with many gaps get no say, or the axes would bend to fit the first guess."""
+    sound = missing.mean(axis=1) < 0.1
+    if not sound.any():
+        return transform
+    coefficients, x = transform.forward(values[sound]), x[sound]
+    residuals = coefficients - x @ (np.linalg.pinv(x) @ coefficients)
+    return decorrelated(transform, residuals, len(x) - x.shape[1])
 
 
 def _check_design(design: Design, covariance: dict[str, Any]) -> None:

@@ -39,7 +39,7 @@ def _inverse_chi_square(xp: Any, x: Any) -> Any:
 
 
 def squared_half_cauchy(xp: Any, x: Any) -> Any:
-    return x / 2 - xp.logaddexp(0, x)
+    return x / 2 - xp.logaddexp(0, x.astype(np.float32))  # only float32 logarithms vectorise
 
 
 SHRINKAGE = {

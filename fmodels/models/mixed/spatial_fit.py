@@ -20,7 +20,7 @@ from fmodels.data.errors import check_choice, listing
 from fmodels.data.ids import match
 from fmodels.data.registry import storable
 from fmodels.data.tables import as_table, label
-from fmodels.models.mixed.fit import MixedFit
+from fmodels.models.mixed.fit import MixedFit, at_probes
 from fmodels.results import Effect
 
 
@@ -59,7 +59,8 @@ class SpatialFit(MixedFit):
         )
         if not found.size:
             raise InputError(
-                f"Area {area!r} is not among those without a curve: {listing(unobserved['area'].unique())}."
+                f"Area {area!r} is not among those without a curve: "
+                f"{listing(unobserved['area'].unique())}."
                 + (" Name its subject= too." if self.model.subject else "")
             )
         if covariates is None:
@@ -136,7 +137,14 @@ class SpatialFit(MixedFit):
         return [*super()._plotted(), self.rho]
 
     def _monitored(self) -> dict[str, np.ndarray]:
-        return super()._monitored() | {"rho": self.chains.draws["logit_rho"]}
+        rho = self.chains.draws["logit_rho"]
+        if not self.model.separable:
+            weights = (self._probes() / self.units.scale) ** 2
+            precision = (1 / self.chains.draws["s"]).mean(axis=2)
+            total = at_probes(precision, weights)
+            precision *= special.expit(-rho)  # 1 - rho keeps its digits
+            rho = _ratio(at_probes(precision, weights), total)
+        return super()._monitored() | {"rho": rho}
 
     def _posterior(self) -> dict[str, xr.DataArray]:
         return super()._posterior() | {"rho": self.rho.draws}

@@ -127,7 +127,7 @@ def update_each(key: Array, noise: Noise, squares: Array, problem: Problem, cloc
 
 
 def _rho_terms(logit: Array, problem: Problem) -> tuple[Array, Array, Array]:
-    """rho, 1 - rho, and the log of its prior times the determinants of the coefficients it serves."""
+    """rho, 1 - rho, and the log of its prior times the determinants in which it appears."""
     strata: Any = problem.strata
     odds = jnp.exp(logit)
     gap = 1 / (1 + odds)

@@ -1,0 +1,220 @@
+"""Fit one model to many data sets."""
+
+import hashlib
+import json
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
+from contextlib import suppress
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from fmodels.data import Curves, InputError, Observations
+from fmodels.data.errors import check_count, listing, warn
+from fmodels.loading import load
+from fmodels.models.base import Task
+from fmodels.results.codec import encode
+from fmodels.sampling.diagnostics import warn_unconverged
+from fmodels.sampling.runtime import in_threads
+
+Item = TypeVar("Item")
+Numbered = list[tuple[int, Any]]  # positions, each with a data set or its result
+
+# On a CPU, vmap pays only while a batch's working arrays stay in the cache.
+_CPU_BATCH, _DEVICE_BATCH = 0.004, 1.0  # gigabytes
+_WIDEST = 128
+_PARCELS = 8  # an executor gets at least this many pieces of work, if there are enough data sets
+
+
+@dataclass(frozen=True)
+class FailedFit:
+    """Stands in `fit_many`'s list for a data set that could not be fitted. It is falsy."""
+
+    position: int
+    error: Exception
+
+    def __bool__(self) -> bool:
+        return False
+
+    def __getattr__(self, name: str) -> Any:
+        reason = "" if name.startswith("_") else f": data set {self.position} failed. {self.error}"
+        raise AttributeError(f"A FailedFit has no {name}{reason}")
+
+
+def fit_many(
+    model: Any,
+    datasets: Iterable[Any],
+    seed: int = 0,
+    executor: Any = None,
+    *,
+    out: str | PathLike[str] | None = None,
+    progress: bool = True,
+    batch_memory: float | None = None,
+    **options: Any,
+) -> list[Any]:
+    """The results of `model.fit(data, seed, **options)` for each data set, in order.
+
+    Data sets of one shape share a compilation and run together under `vmap`. One that fails leaves
+    a `FailedFit` in its place, and a warning names it.
+
+    Args:
+        datasets: For a classifier, tuples (X, y) or (X, y, covariates).
+        executor: Any `concurrent.futures` executor, or a Dask client.
+        out: A folder in which to save each result as it finishes. A second run loads the results
+            that it finds there for the same model, data, seed and options.
+        batch_memory: The gigabytes of working arrays in one batch.
+    """
+    check_count("seed", seed, least=0)
+    if not hasattr(model, "solve") or isinstance(model, type):
+        raise InputError(f"fit_many needs a model such as FMM('~ group'), not {model!r}.")
+    if isinstance(datasets, Curves | Observations | dict):
+        raise InputError("datasets must be a list of data sets.")
+    if "checkpoint" in options:
+        raise InputError("fit_many keeps finished fits with out=, and takes no checkpoint=.")
+    pending = list(enumerate(datasets))
+    results, paths = dict[int, Any](), dict[int, Path]()
+    if out is not None:
+        Path(out).mkdir(parents=True, exist_ok=True)
+        for position, data in pending:
+            with suppress(InputError, TypeError):  # no file yet, a damaged one, or no data set
+                name = f"{position:04d}-{_digest(model, data, seed, options)}.nc"
+                paths[position] = Path(out) / name
+                results[position] = load(paths[position])
+    with tqdm(total=len(pending), initial=len(results), unit=" fits", disable=not progress) as bar:
+        pending = [pair for pair in pending if pair[0] not in results]
+        work = (model, seed, batch_memory, options)
+        executor = _usable(executor)
+        done = _here(pending, *work) if executor is None else _elsewhere(executor, pending, work)
+        for position, result in done:
+            results[position] = result
+            if position in paths and not isinstance(result, FailedFit):
+                result.save(paths[position])
+            bar.update()
+    ordered = [results[position] for position in range(len(results))]
+    _report(ordered)
+    return ordered
+
+
+def _here(
+    pending: Numbered, model: Any, seed: int, batch_memory: float | None, options: dict[str, Any]
+) -> Iterator[tuple[int, Any]]:
+    if batch_memory is None:
+        batch_memory = _CPU_BATCH if jax.default_backend() == "cpu" else _DEVICE_BATCH
+    for alike in _grouped(pending, _outline):
+        tasks = []
+        for position, data in alike:
+            try:
+                tasks.append((position, model.prepare(data, **options)))
+            except Exception as error:  # one bad data set must not lose the others
+                yield position, FailedFit(position, error)
+        for group in _grouped(tasks, lambda task: task.shape):
+            widest = int(np.clip(batch_memory * 1e9 // max(group[0][1].size, 1), 1, _WIDEST))
+            batches = _split(group, widest)
+            for batch in batches:
+                yield from _solve(model, batch, len(batches[0]), seed)
+
+
+def _solve(model: Any, batch: list[tuple[int, Task]], width: int, seed: int) -> Numbered:
+    """A short batch is padded to `width`, so that it needs no compilation of its own."""
+    tasks = [task for _, task in batch + batch[-1:] * (width - len(batch))]
+    try:
+        fits = model.solve(tasks, [seed] * width, False)[: len(batch)]
+        in_threads(lambda fit: fit.problems, fits)  # the diagnostics are cached
+    except Exception as error:  # find the culprit
+        if len(batch) == 1:
+            return [(batch[0][0], FailedFit(batch[0][0], error))]
+        return [pair for member in batch for pair in _solve(model, [member], 1, seed)]
+    return [(position, fit) for (position, _), fit in zip(batch, fits, strict=True)]
+
+
+def _parcel(pending: Numbered, *work: Any) -> Numbered:
+    return list(_here(pending, *work))
+
+
+def _elsewhere(executor: Executor, pending: Numbered, work: tuple) -> Iterator[tuple[int, Any]]:
+    size = min(-(-len(pending) // _PARCELS), _WIDEST)
+    parcels = [parcel for alike in _grouped(pending, _outline) for parcel in _split(alike, size)]
+    futures = {executor.submit(_parcel, parcel, *work): parcel for parcel in parcels}
+    try:
+        for future in as_completed(futures):
+            try:
+                yield from future.result()
+            except Exception as error:  # the worker died, or the parcel could not be sent
+                yield from ((at, FailedFit(at, error)) for at, _ in futures[future])
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _usable(executor: Any) -> Executor | None:
+    if hasattr(executor, "get_executor"):
+        return executor.get_executor(pure=False)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(f"executor must be a concurrent.futures executor, not {executor!r}.")
+    if isinstance(executor, ProcessPoolExecutor) and _forks_jax(executor):
+        warn(
+            "Forked workers would hang, since JAX already runs in this process, so the fits run "
+            "here instead. Give the pool mp_context=multiprocessing.get_context('spawn').",
+            RuntimeWarning,
+        )
+        return None
+    return executor
+
+
+def _forks_jax(pool: Any) -> bool:
+    from jax._src.xla_bridge import backends_are_initialized  # JAX has no public way to ask
+
+    return pool._mp_context.get_start_method() == "fork" and backends_are_initialized()
+
+
+def _outline(data: Any) -> Hashable:
+    """A cheap stand-in for a task's shape, which spares holding every task at once."""
+    values = data[0] if isinstance(data, tuple) and data else data
+    return getattr(getattr(values, "values", values), "shape", None)
+
+
+def _grouped(pairs: Numbered, key: Callable[[Any], Hashable]) -> list[Numbered]:
+    groups = defaultdict(list)
+    for pair in pairs:
+        groups[key(pair[1])].append(pair)
+    return list(groups.values())
+
+
+def _split(items: list[Item], widest: int) -> list[list[Item]]:
+    """As few pieces as possible, and as equal."""
+    width = -(-len(items) // -(-len(items) // widest))
+    return [items[start : start + width] for start in range(0, len(items), width)]
+
+
+def _digest(model: Any, data: Any, seed: int, options: dict[str, Any]) -> str:
+    arrays: dict[str, np.ndarray] = {}
+    settings = model.get_params(deep=False) if hasattr(model, "get_params") else model
+    asked = sorted((name, str(value)) for name, value in options.items())
+    digest = hashlib.sha256(
+        json.dumps(encode([settings, data, seed, asked], arrays, "fit.data")).encode()
+    )
+    for array in arrays.values():
+        digest.update(array.tobytes())
+    return digest.hexdigest()[:12]
+
+
+def _report(results: list[Any]) -> None:
+    if failed := [result for result in results if isinstance(result, FailedFit)]:
+        warn(
+            f"The data sets at positions {listing(result.position for result in failed)} could not "
+            f"be fitted, and hold a FailedFit. At {failed[0].position}: {failed[0].error}"
+        )
+    doubtful = [
+        at for at, fit in enumerate(results) if not isinstance(fit, FailedFit) and fit.problems
+    ]
+    if doubtful:
+        first = " ".join(results[doubtful[0]].problems)
+        warn_unconverged(
+            f"Check the fits at positions {listing(doubtful)}. At {doubtful[0]}: {first}"
+        )
