@@ -127,7 +127,12 @@ def hdp_accuracy():
         right = []
         for seed in SEEDS:
             result = fit(
-                model, fm.simulate.shared_atom_groups(seed=seed)[0], seed, warmup=200, draws=250
+                model,
+                fm.simulate.shared_atom_groups(seed=seed)[0],
+                seed,
+                warmup=200,
+                draws=250,
+                thin=1,
             )
             counts = result.n_atoms_by_group == [1, 2]
             right.append(float(((result.n_atoms == 2) & counts.all("group")).mean()))

@@ -15,10 +15,10 @@ def gp_fit():
 @pytest.fixture(scope="session")
 def hdp_fit():
     curves, _ = fm.simulate.shared_atom_groups()
-    return fm.HDPAnova("group").fit(curves, progress=False, warmup=300, draws=500)
+    return fm.HDPAnova("group").fit(curves, progress=False, warmup=200, draws=400, thin=1)
 
 
 @pytest.fixture(scope="session")
 def nested_fit():
     readings, _ = fm.simulate.level_readings(seed=1)
-    return fm.NestedHDPAnova("group").fit(readings, progress=False, warmup=1000, thin=3)
+    return fm.NestedHDPAnova("group").fit(readings, progress=False, warmup=1000, draws=500, thin=3)

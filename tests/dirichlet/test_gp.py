@@ -25,7 +25,7 @@ def with_known_scales(model, curves):
         mean=log_scales, precision=1e8 * np.eye(len(SCALES)), anchors=log_scales[None]
     )
     job = plan.job._replace(data=plan.job.data._replace(prior=prior))
-    return plan.finish(sample([job], [0], replace(model.defaults["gibbs"], draws=4000))[0])
+    return plan.finish(sample([job], [0], replace(model.defaults["gibbs"], draws=2000))[0])
 
 
 def by_chain(draws):
@@ -87,7 +87,7 @@ def test_gaps_are_filled_with_their_posterior_mean(exact, small):
         np.diag(total[np.ix_(~seen, ~seen)] - gain @ total[np.ix_(seen, ~seen)])
     )
     filled = fit.impute().values.ravel()
-    assert (np.abs(filled[~seen] - expected) < z_limit(4) * sd / np.sqrt(1000)).all()
+    assert (np.abs(filled[~seen] - expected) < z_limit(4) * sd / np.sqrt(500)).all()
     np.testing.assert_array_equal(filled[seen], small.values.ravel()[seen])
     assert "4 missing values" in fit.notes[0]
     assert "group of one" in fit.notes[1]

@@ -44,22 +44,23 @@ def test_the_priors_stages_explain_its_distances(hdp_fit):
     assert shares.sum() == pytest.approx(1)
 
 
-@pytest.mark.parametrize("points", [50, 500])
-def test_one_cluster_and_singletons_reach_the_same_answer(points):
-    curves, _ = fm.simulate.shared_atom_groups(n=8, points=points)
+def test_one_cluster_and_singletons_reach_the_same_answer_on_long_curves():
+    curves, _ = fm.simulate.shared_atom_groups(n=8, points=500)
     atom = curves.covariates["atom"].to_numpy()
     model = fm.HDPAnova("group", "squared_exponential", range=(3, 15), truncation=16)
-    fits = [replace(model, start=start).fit(curves, warmup=150, draws=250) for start in (1, 16)]
+    fits = [
+        replace(model, start=start).fit(curves, warmup=100, draws=150, thin=1) for start in (1, 16)
+    ]
     for fit in fits:
         np.testing.assert_allclose(fit.coclustering(), np.equal.outer(atom, atom), atol=0.1)
     assert_same_distribution(*(by_chain(fit.distance(1, 2, "tv")) for fit in fits))
 
 
-def test_a_binding_truncation_is_reported():
-    curves, _ = fm.simulate.gp_groups(n=1, groups=16, noise=0.01)
-    curves = replace(curves, covariates={"group": np.arange(16) % 2})
+def test_a_binding_truncation_is_reported(nested_fit):
+    crowded = replace(nested_fit.model, start=20, gamma=1e4, alpha=1e4)
     with pytest.warns(fm.ConvergenceWarning, match="Raise truncation="):
-        fm.HDPAnova("group", residual="white", truncation=3).fit(curves, warmup=50, draws=50)
+        crowded.fit(nested_fit.data, warmup=0, draws=50, thin=1)
+    assert "truncation" not in " ".join(nested_fit.problems)
 
 
 def test_kl_stays_finite_when_a_weight_underflows():

@@ -189,7 +189,7 @@ class SDPSampler(GPSampler):
         scales = self._scales(state, data, state.rung)
         cells, spread = scales.cells, scales.spectra(state.nuts.point.position)
         one_urn = jnp.ones((self.groups, 1))
-        items = Items(cells.mean - state.centre, cells.count / spread.noise, one_urn, spread.atom)
+        items = Items(cells.mean - state.centre, cells.size / spread.noise, one_urn, spread.atom)
         urn = Urn(jnp.full(self.slots, -jnp.inf), state.process.value)
         labels = _repartition(move_key, state.labels, items, urn)
         used = one_hot(labels, self.slots).max(axis=0).sum()

@@ -1,7 +1,7 @@
 """What the four results share. In each, a group's curve is a weighted sum of atoms."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -79,7 +79,7 @@ class GroupFit(SampledFit):
         if "filled" in self.chains.averages:
             filled = self.origin + self.unit * self.chains.averages["filled"].reshape(values.shape)
             values = np.where(np.isnan(values), filled, values)
-        return Curves(**vars(self.data) | {"values": values})
+        return replace(self.data, values=values)
 
     def distance(
         self, u: Any, v: Any, kind: str = "d1", over: Any = None, r: float = 2, prior: bool = False
@@ -206,7 +206,7 @@ class GroupFit(SampledFit):
 
     def _domain_at(self, at: Any) -> xr.DataArray:
         own = self._layout.domain
-        if own.ndim == 2 and not (np.iterable(at) and len(at) == 2):
+        if own.ndim == 2 and not (isinstance(at, tuple | list) and len(at) == 2):
             raise InputError("For images, at= must be a pair: (row positions, column positions).")
         axes = [np.atleast_1d(axis) for axis in (at if own.ndim == 2 else [at])]
         labels = own[own.dims[0]].attrs.get("long_name", "t"), own.attrs["long_name"]

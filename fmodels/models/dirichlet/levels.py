@@ -16,14 +16,14 @@ from fmodels.sampling import variates
 class Tally(NamedTuple):
     """For each atom, group and level (K, U, M): readings, their mean and spread, and tables."""
 
-    count: Array
+    size: Array
     mean: Array
     squares: Array
     tables: Array
 
     def pooled(self, noise: Array) -> tuple[Array, Array]:
         """Each atom's total precision and weighted mean at each level, given variances (U, M)."""
-        weight = self.count / noise
+        weight = self.size / noise
         precision = weight.sum(axis=1)
         return precision, (weight * self.mean).sum(axis=1) / jnp.where(precision > 0, precision, 1)
 
@@ -60,7 +60,7 @@ def log_evidence(tally: Tally, noise: Array, centre: Array, covariance: Array) -
     factor = _factor(precision, covariance)
     gap = jnp.sqrt(precision) * (mean - centre)
     whitened = solve(factor, gap[..., None])
-    between = tally.count / noise * (tally.mean - mean[:, None]) ** 2
+    between = tally.size / noise * (tally.mean - mean[:, None]) ** 2
     return -log_det(factor) - ((whitened**2).sum() + between.sum()) / 2
 
 

@@ -26,13 +26,13 @@ class Cells(NamedTuple):
 
     Attributes:
         group, atom: Indicators, of shapes (C, U) and (C, K).
-        count, mean: The number of curves (C, 1) and their mean coefficients (C, T).
+        size, mean: The number of curves (C, 1) and their mean coefficients (C, T).
         within: Each group's squares about its cells' means, (U, T).
     """
 
     group: Array
     atom: Array
-    count: Array
+    size: Array
     mean: Array
     within: Array
 
@@ -47,12 +47,12 @@ def gather(y: Array, cell: Array, group: Array, atom: Array) -> Cells:
 
 def log_marginal(cells: Cells, spectra: Spectra) -> Array:
     precision, mean = _by_atom(cells, spectra)
-    squares = cells.within + cells.group.T @ (cells.count * (cells.mean - cells.atom @ mean) ** 2)
+    squares = cells.within + cells.group.T @ (cells.size * (cells.mean - cells.atom @ mean) ** 2)
     index, ones = np.arange(len(squares)), np.ones(len(squares))
-    strata = Strata(index, index, ones, ones, 0 * ones, cells.count[:, 0] @ cells.group, None)
+    strata = Strata(index, index, ones, ones, 0 * ones, cells.size[:, 0] @ cells.group, None)
     residuals = log_likelihood(strata, squares, Variances(spectra.noise))
     weight, total, centre = _overall(precision, mean, spectra)
-    atoms = jnp.log1p(spectra.atom * precision) + weight * (mean - centre) ** 2
+    atoms = variates.quick_log(1 + spectra.atom * precision) + weight * (mean - centre) ** 2
     shrink = 1 + spectra.centre * total
     return (
         residuals - (atoms.sum(axis=0) + jnp.log(shrink) + total * centre**2 / shrink) / 2
@@ -72,7 +72,7 @@ def draw_curves(key: Array, cells: Cells, spectra: Spectra) -> tuple[Array, Arra
 
 def _by_atom(cells: Cells, spectra: Spectra) -> tuple[Array, Array]:
     """The precision and the weighted mean of the curves that each atom holds."""
-    weight = cells.count * (cells.group @ (1 / spectra.noise))
+    weight = cells.size * (cells.group @ (1 / spectra.noise))
     precision = cells.atom.T @ weight
     return precision, cells.atom.T @ (weight * cells.mean) / jnp.where(precision > 0, precision, 1)
 

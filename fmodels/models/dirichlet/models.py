@@ -188,7 +188,7 @@ class HDPAnova(_CurveAnova[HDPAnovaFit]):
     truncation: int = 30
     start: int | None = None
 
-    defaults: ClassVar = {"gibbs": Settings(warmup=600, draws=1000)}
+    defaults: ClassVar = {"gibbs": Settings(warmup=500, draws=1000, thin=2)}
     result: ClassVar = HDPAnovaFit
     short_name: ClassVar = "hdp"
     concentrations: ClassVar = ("gamma", "alpha")

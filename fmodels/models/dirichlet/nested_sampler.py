@@ -80,17 +80,17 @@ class NestedSampler:
         factors = 0.1 * ones[:, :1], ones[:1], ones
         tally = self._tally(labels, data)
         atoms = tally.pooled(ones)[1]
-        centre = (tally.count * tally.mean).sum((0, 1)) / jnp.maximum(tally.count.sum((0, 1)), 1)
+        centre = (tally.size * tally.mean).sum((0, 1)) / jnp.maximum(tally.size.sum((0, 1)), 1)
         return State(rung, offsets, labels, sharing, local, centre, atoms, factors)
 
     def step(self, key: Array, state: State, data: ReadingData, clock: Clock) -> State:
         keys, n = jax.random.split(key, 9), len(data.value)
         tally = self._tally(state.labels, data)
         log_mass = (state.alpha_local.value + state.sharing.log_pi.T)[..., None]
-        tally = tally._replace(tables=weights.count_tables(keys[0], tally.count, log_mass, n))
+        tally = tally._replace(tables=weights.count_tables(keys[0], tally.size, log_mass, n))
 
         def fit(log_alpha: Array) -> Array:
-            return weights.log_seating(log_alpha, tally.tables.sum(0), tally.count.sum(0))
+            return weights.log_seating(log_alpha, tally.tables.sum(0), tally.size.sum(0))
 
         local = data.alpha_local.update(keys[1], state.alpha_local, fit, clock)
         tally = swaps.swap_cells(keys[2], tally, state.atoms, state.noise, state.sharing)
@@ -151,8 +151,8 @@ class NestedSampler:
         )
 
     def _move_noise(self, key: Array, state: State, tally: Tally, data: ReadingData) -> State:
-        squares = (tally.squares + tally.count * (tally.mean - state.atoms[:, None]) ** 2).sum(0)
-        count, factors = tally.count.sum(axis=0), list(state.factors)
+        squares = (tally.squares + tally.size * (tally.mean - state.atoms[:, None]) ** 2).sum(0)
+        count, factors = tally.size.sum(axis=0), list(state.factors)
         pools = [(1,), (0,), ()][: 3 if self.noise_by_level else 1]
         shapes = [data.noise_prior[k, 0] + count.sum(axes) / 2 for k, axes in enumerate(pools)]
         flat, unravel = ravel_pytree(shapes)
@@ -166,7 +166,7 @@ class NestedSampler:
         self, weight_key: Array, key: Array, state: State, tally: Tally, data: ReadingData
     ) -> Array:
         log_mass = state.alpha_local.value[:, None] + state.sharing.log_pi
-        local = weights.draw_weights(weight_key, log_mass[:, None], jnp.moveaxis(tally.count, 0, 2))
+        local = weights.draw_weights(weight_key, log_mass[:, None], jnp.moveaxis(tally.size, 0, 2))
         gap = data.value[:, None] - state.atoms.T[data.level]
         misfit = gap**2 / state.noise[data.group, data.level, None]
         return weights.choose(key, (local[data.group, data.level] - misfit / 2).T)

@@ -23,7 +23,8 @@ def plot_groups(
 ) -> Axes:
     ax = axes_or_new(ax)
     for u, colour in zip(range(len(effects)), cycle(COLOURS)):
-        rows, faint = layout.groups.codes == u, {"color": colour, "alpha": 0.25, "rasterized": True}
+        rows = layout.groups.codes == u
+        faint: dict[str, Any] = {"color": colour, "alpha": 0.25, "rasterized": True}
         if isinstance(data, Curves):
             ax.plot(data.grid, data.values[rows][:_SHOWN].T, linewidth=0.4, **faint)
         else:

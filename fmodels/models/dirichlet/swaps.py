@@ -23,7 +23,7 @@ def swap_cells(key: Array, tally: Tally, atoms: Array, noise: Array, sharing: Sh
     neighbour = jnp.minimum(jnp.arange(slots) ^ 1, slots - 1)
 
     def fit(tally: Tally) -> Array:
-        misfit = tally.count / noise * (tally.mean - atoms[:, None]) ** 2
+        misfit = tally.size / noise * (tally.mean - atoms[:, None]) ** 2
         return tally.tables * sharing.log_pi.T[..., None] - misfit / 2
 
     def attempt(tally: Tally, chance: tuple[Array, Array]) -> tuple[Tally, None]:
@@ -35,7 +35,7 @@ def swap_cells(key: Array, tally: Tally, atoms: Array, noise: Array, sharing: Sh
         accept = (gain + gain[partner] > -threshold)[jnp.minimum(partner, jnp.arange(slots))]
         return jax.tree.map(lambda new, old: jnp.where(accept, new, old), swapped, tally), None
 
-    thresholds = variates.exponential(verdict_key, (CELL_ROUNDS, *tally.count.shape))
+    thresholds = variates.exponential(verdict_key, (CELL_ROUNDS, *tally.size.shape))
     return lax.scan(attempt, tally, (_orders(order_key, sharing, CELL_ROUNDS), thresholds))[0]
 
 
@@ -43,7 +43,7 @@ def swap_blocks(
     key: Array, tally: Tally, centre: Array, covariance: Array, noise: Array, sharing: Sharing
 ) -> Tally:
     """With the atoms and pi integrated out, exchange over a run of levels, in some groups."""
-    _, groups, levels = tally.count.shape
+    _, groups, levels = tally.size.shape
     order_key, block_key, verdict_key = jax.random.split(key, 3)
 
     def log_density(two: Tally, pair: Array) -> Array:
