@@ -66,6 +66,8 @@ def main(arguments: list[str] | None = None) -> int:
         parser().error("a file of curves needs --formula")
     if (options.graph and not options.curves) or (options.area and not options.graph):
         parser().error("--area needs --graph, and --graph needs a file of curves")
+    if hasattr(sys.stdout, "reconfigure"):  # a level's name may be beyond the terminal's alphabet
+        sys.stdout.reconfigure(errors="backslashreplace")
     import matplotlib
 
     matplotlib.use("Agg")

@@ -1,13 +1,14 @@
 """Give the text of a sheet its meaning: numbers, dates, labels and grid headers."""
 
 import re
+import unicodedata
 import warnings
 from collections import defaultdict
 
 import numpy as np
 import pandas as pd
 
-from fmodels.data.errors import InputError, check_choice, listing
+from fmodels.data.errors import InputError, check_choice, listing, warn
 from fmodels.data.files import Sheet
 
 MISSING = frozenset(["", ".", "-", "--", "?", "#n/a", "<na>", "n.a.", "n/a", "na", "nan", "null"])
@@ -51,7 +52,7 @@ def to_numbers(cells: np.ndarray, decimal: str) -> tuple[np.ndarray, np.ndarray]
     codes, texts = pd.factorize(cells.ravel())
     numbers, unread = np.full(len(texts), np.nan), np.zeros(len(texts), dtype=bool)
     for index, text in enumerate(texts):
-        text = text.replace("\N{MINUS SIGN}", "-")
+        text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
         if grouped.fullmatch(text):
             text = re.sub(rf"[{thousands}'\s]", "", text)
         if thousands not in text and _NUMBER.fullmatch(plain := text.replace(",", ".")):
@@ -61,10 +62,16 @@ def to_numbers(cells: np.ndarray, decimal: str) -> tuple[np.ndarray, np.ndarray]
     return numbers[codes].reshape(cells.shape), unread[codes].reshape(cells.shape)
 
 
-def to_column(cells: np.ndarray, decimal: str) -> pd.Series:
+def to_column(cells: np.ndarray, decimal: str, name: str) -> pd.Series:
     """Numbers if every cell is one, and text otherwise. Leading zeros mark an id, which is text."""
     numbers, unread = to_numbers(cells, decimal)
-    if unread.any() or any(map(_ID.fullmatch, cells)):
+    if unread.any():  # a column pasted from elsewhere may use the other mark
+        other = to_numbers(cells, "," if decimal == "." else ".")
+        numbers, unread = (numbers, unread) if other[1].any() else other
+    is_id = any(map(_ID.fullmatch, cells))
+    if unread.any() or is_id:
+        if not is_id and np.isfinite(numbers).sum() >= 2 * unread.sum():
+            warn(f"Column {name!r} was read as text, because of {listing(cells[unread], 3)}.")
         return pd.Series([None if text.lower() in MISSING else text for text in cells])
     whole = (np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all()
     return pd.Series(numbers.astype(np.int64) if whole else numbers)

@@ -7,6 +7,7 @@ import io
 import zipfile
 import zlib
 from collections import Counter
+from contextlib import suppress
 from datetime import datetime, time
 from itertools import islice
 from os import PathLike
@@ -56,7 +57,11 @@ def read_sheet(
         rows, sep = _workbook_rows(raw, name, sheet, max_bytes), ""
     else:
         rows, sep = _text_rows(decode(raw, name, encoding), name, sep)
-    rows = [(line, cells) for line, cells in rows if any(cells) and line > (skip or 0)]
+    rows = [
+        (line, cells)
+        for line, cells in rows
+        if any(cells) and line > (skip or 0) and not cells[0].startswith("```")
+    ]
     if skip is None:
         rows = _below_title(rows)
     if not rows:
@@ -99,8 +104,11 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
         raise InputError(f"Unknown encoding {encoding!r}.") from None
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        if marked or encoding or b"\0" in raw:
-            raise InputError(f"{name}, line {line}: not {error.encoding} text.") from None
+        partly_utf8 = not raw.decode("utf-8", errors="ignore").isascii()
+        if marked or encoding or partly_utf8 or b"\0" in raw:
+            raise InputError(
+                f"{name}, line {line}: not {error.encoding} text. Mend it, or pass encoding=."
+            ) from None
     warn(
         f"{name} is not UTF-8 (line {line}), so it was read as Windows-1252. "
         "If accented letters look wrong, pass encoding=."
@@ -120,7 +128,7 @@ def _text_rows(text: str, name: str, sep: str | None) -> tuple[list[Row], str]:
     first, _, rest = text.partition("\n")
     if first.startswith("sep=") and len(first.rstrip("\r")) == 5:  # Excel's hint
         text, sep = "\n" + rest, sep or first[4]
-    text = text.rstrip("\x1a")
+    text = text.rstrip("\x1a").replace("\0", "")
     try:
         sep = sep or _separator(text)
         return list(_split(text, sep)), sep
@@ -134,15 +142,14 @@ def _split(text: str, sep: str) -> Any:
 
 
 def _separator(text: str) -> str:
-    """The first candidate that splits most lines. Commas come late: they may be decimal marks."""
-    for sep in "\t;|, ":
-        try:
+    """The candidate that splits the most lines alike. Commas lose a tie: they may be decimal."""
+    scores = {}
+    for sep in "\t;|,":
+        with suppress(csv.Error):
             widths = [len(cells) for _, cells in islice(_split(text, sep), 50) if any(cells)]
-        except csv.Error:
-            continue
-        if 2 * sum(width > 1 for width in widths) > len(widths):
-            return sep
-    return ","
+            scores[sep] = max(Counter(width for width in widths if width > 1).values(), default=0)
+    best = max(scores, key=scores.__getitem__, default=",")
+    return best if scores.get(best) else " "
 
 
 def _workbook_rows(raw: bytes, name: str, sheet: str | None, max_bytes: int) -> list[Row]:

@@ -26,6 +26,8 @@ _HEADING = re.compile(
     r"(?i)(from|to|source|target|focal|neighbou?r|origin|destination|id|area|node|[abijuv])"
     r"([\W_]\w*|\d*)$"
 )
+_SPOILT = re.compile(r"(?i)|n/?a|nan|-?inf\w*|#.*|.*[\s~<>][-.,\d]+|[-.,\d]+\s*\D+")
+_TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
 
 
 def read_table(path: FilePath, *, decimal: str | None = None, **options: Any) -> pd.DataFrame:
@@ -64,9 +66,14 @@ def read_curves(
         raise InputError(f"{sheet.name} has a header but no curves.")
     values = _numbers(sheet, places, decimal, lines)
     covariates = _table(sheet, others, decimal)
-    amid = covariates.loc[:, (others > places[0]) & (others < places[-1])].select_dtypes("number")
-    if not amid.columns.empty:
-        warn(f"{sheet.name}: {listing(amid)} amid the grid's columns were read as covariates.")
+    for place, (_, found) in zip(others, covariates.items(), strict=True):
+        beside = place in (places[0] - 1, places[-1] + 1) and place > 0
+        stray = places[0] < place < places[-1] or (beside and _SPOILT.fullmatch(headers[place]))
+        if stray and pd.api.types.is_numeric_dtype(found):
+            warn(
+                f"{sheet.name}: column {place + 1} ({headers[place]!r}) was read as a covariate. "
+                "If it belongs to the curves, head it with its grid point."
+            )
     empty = np.isnan(values).all(axis=1)
     if empty.any():
         warn(f"{sheet.name}: the curves on lines {listing(lines[1:, 0][empty])} have no values.")
@@ -113,18 +120,20 @@ def read_graph(
     sheet = read_sheet(path, allow_short_rows=True, **options)
     if sheet.cells[0, 0] == "":  # row numbers, as pandas and R write them
         sheet = sheet._replace(cells=sheet.cells[:, 1:])
-    width = sheet.cells.shape[1]
-    weighted = width == 3 and sheet.cells[0, 2].lower() in ("weight", "weights", "w")
-    if width != 2 and not weighted:
+    weighted = sheet.cells.shape[1] > 2 and sheet.cells[0, 2].lower() in ("weight", "weights", "w")
+    further = sheet.cells[1:, 2 + weighted :]
+    if sheet.cells.shape[1] < 2 or np.isfinite(cells.to_numbers(further, ".")[0]).any():
         raise InputError(
-            f"{sheet.name}: an edge list has two columns of ids, and perhaps a third named "
-            f"'weight'. Found {listing(sheet.cells[0])}."
+            f"{sheet.name}: an edge list has two columns of ids, and no other numbers but a third "
+            f"column named 'weight'. Found {listing(sheet.cells[0])}."
         )
     if header is None:
-        header = weighted or _has_header(sheet, ids)
+        header = weighted or _has_header(sheet._replace(cells=sheet.cells[:, :2]), ids)
     rows = sheet.cells[int(header) :]
     ends = rows[:, :2]
     linked = (ends != "").all(axis=1)
+    if not linked.any():
+        raise InputError(f"{sheet.name} lists no edges.")
     weights = None
     if weighted:
         weights = _numbers(sheet, np.array([2]), cells.decimal_mark(sheet, decimal))[linked, 0]
@@ -137,7 +146,16 @@ def _table(sheet: Sheet, places: np.ndarray, decimal: str) -> pd.DataFrame:
     if names.has_duplicates:
         repeated = listing(names[names.duplicated()])
         raise InputError(f"{sheet.name} repeats the columns {repeated}. Rename them.")
-    columns = [cells.to_column(sheet.cells[1:, place], decimal) for place in places]
+    if (
+        len(places)
+        and len(sheet.cells) > 2
+        and _TOTAL.fullmatch(last := sheet.cells[-1, places[0]])
+    ):
+        warn(f"{sheet.name} ends with a row named {last!r}. If that is a summary, remove it.")
+    columns = [
+        cells.to_column(sheet.cells[1:, place], decimal, name)
+        for place, name in zip(places, names, strict=True)
+    ]
     return pd.DataFrame(dict(zip(names, columns, strict=True)), index=range(len(sheet.cells) - 1))
 
 

@@ -47,6 +47,7 @@ FORMS = {
     "trailing commas": TEXT.replace("\n", ",\n"),
     "thousands": TEXT.replace("1000.5", '"1,000.5"'),
     "header again": TEXT.replace("020", "id,town,1,2,3\n020"),
+    "wide digits": TEXT.replace("1,2,3", "\uff11\uff0e\uff10,2,3"),
     "R headers": TEXT.replace("1,2,3", "X1,X2,X3"),
     "prefixed headers": TEXT.replace("1,2,3", "t_1,t_2,t_3"),
     **{
@@ -126,6 +127,20 @@ def test_columns_and_long_tables(saved):
 )
 def test_bad_files_are_explained(saved, content, message):
     with pytest.raises(fm.InputError, match=message):
+        fm.read_curves(saved(content))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (TEXT + "Total,,-1.5,6.25,1000.5\n", "summary"),
+        (TEXT.replace("1,2,3", "#REF!,2,3"), "column 3"),
+        (TEXT.replace("1,2,3", "1,two,3"), "column 4"),
+        ("age,1,2\n30,1,2\n41,1,2\nold,1,2\n", "read as text, because of 'old'"),
+    ],
+)
+def test_doubtful_files_get_a_warning(saved, content, message):
+    with pytest.warns(fm.DataWarning, match=message):
         fm.read_curves(saved(content))
 
 

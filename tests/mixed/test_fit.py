@@ -75,6 +75,13 @@ def test_row_order_and_id_spelling_change_nothing(fit):
     )
 
 
+def test_group_means_are_the_same_model_as_treatment_coding(fit):
+    means = replace(MODEL, formula="~ 0 + region").fit(CURVES, progress=False)
+    assert_same_effect(fit.effect("Intercept"), means.effect("region[Midwest]"))
+    gap = means.effect("region[South]") - means.effect("region[Midwest]")
+    assert_same_effect(fit.effect("region[South]"), gap)
+
+
 def test_theorem_1_against_dense_algebra(fit):
     phi = fit.units.transform.inverse(np.eye(81))
     s = fit.chains.pooled("s")[7, 0] * fit.units.scale**2

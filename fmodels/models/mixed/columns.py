@@ -41,6 +41,8 @@ def centre(design: Design) -> Fixed:
 
     The priors then act on the mean at the average covariates and on average slopes, not on
     extrapolations to zero, and the posterior does not depend on where a covariate's origin lies.
+    Group means ("0 + group") become their overall mean and differences from the first. Shrunk one
+    by one, a peak that all share would pay the prior's price once for each group.
     """
     lengths = np.linalg.norm(design.fixed, axis=0)
     x, n = design.fixed / lengths, len(design.fixed)
@@ -48,17 +50,16 @@ def centre(design: Design) -> Fixed:
     if not np.allclose(x @ constant, 1, atol=1e-8):
         constant[:] = 0
     constant[np.abs(constant) < 1e-7] = 0
-    eye = np.eye(x.shape[1])
-    mixing, simpler = eye.copy(), list[str]()
+    mixing, simpler = np.eye(x.shape[1]), list[str]()
     for name, own in design.batches.items():
         variables = design.variables[name]
         bases = [mixing[:, design.batches[t]] for t in simpler if design.variables[t] <= variables]
-        if constant.any() and not constant[own].any():
-            bases.append(constant[:, None])
-        if bases and not (constant[own].any()):
+        if bases := bases + [constant[:, None]] * int(constant.any()):
             base = np.hstack(bases)
             base /= np.linalg.norm(x @ base, axis=0)
             mixing[:, own] -= base @ np.linalg.lstsq(x @ base, x[:, own], rcond=1e-9)[0]
+        if (carriers := np.flatnonzero(constant)).size and carriers[0] in range(len(mixing))[own]:
+            mixing[:, carriers[0]] = constant
         simpler.append(name)
     mixing *= np.sqrt(n) / np.linalg.norm(x @ mixing, axis=0)
     return Fixed(x @ mixing, mixing / lengths[:, None], constant / lengths)

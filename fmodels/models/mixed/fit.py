@@ -67,7 +67,8 @@ class MixedFit(SampledFit):
     def inclusion(self, by_level: bool = True) -> pd.DataFrame:
         """The posterior probability that a coefficient is not zero, for each level or coefficient.
 
-        It is that of the centred design, so the intercept is the curve at the average covariates.
+        It is that of the centred design. The intercept, or else the first group, stands for the
+        overall mean, and other groups for their difference from the first.
         """
         if "inclusion" not in self.chains.draws:
             raise InputError("Only prior='spike_slab' has inclusion probabilities.")

@@ -95,7 +95,7 @@ def _table(name: str) -> tuple[np.ndarray, ...]:
     shares = _SHARES if spike else np.ones(1)
     density = density[..., None] * shares + np.exp(-(_Z**2) / 2)[:, None, None] * (1 - shares)
     log_prior = squared_half_cauchy(np, log_scales)[:, None] + np.zeros(len(shares))
-    if spike:
-        log_prior += np.log(shares * (1 - shares))
+    if spike:  # Beta(3, 1): where a level's data cannot tell, err towards wider bands
+        log_prior += np.log(shares**3 * (1 - shares))
     grids = np.broadcast_arrays(log_prior, log_scales[:, None], shares)
     return np.log(density + 1e-300).reshape(len(_Z), -1), *(grid.ravel() for grid in grids)
