@@ -137,7 +137,7 @@ def plot_excursion(effect: "Effect", ax: Axes | None, level: float, **options: A
     if function.dims != ("t",):
         return plot_field(ax, function, title, flags, **{"vmin": 0, "vmax": 1} | options)
     ax, grid = axes_or_new(ax), function["t"].to_numpy()
-    ax.plot(grid, function, **{"color": BLUE, "label": "contour-avoiding function"} | options)
+    ax.plot(grid, function, **dict[str, Any](color=BLUE, label="contour avoiding") | options)
     ax.set_ylim(-0.06, 1.03)
     _mark(ax, grid, flags, f"{100 * level:g}% set")
     label_axes(ax, function, title)

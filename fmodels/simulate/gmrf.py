@@ -51,8 +51,9 @@ def anova_births(
     `constant="~ weight + weeks"`. Education matters in one corner of the map only.
     """
     check_count("n", n)
+    check_count("side", side, least=2)
     graph, rng = Graph.lattice(side, side), np.random.default_rng(seed)
-    north, east = np.divmod(np.arange(side**2), side) / np.float64(max(side - 1, 1))
+    north, east = np.indices((side, side)).reshape(2, -1) / (side - 1)
     truth: Truth = {
         "Intercept": -2.5 + 0.5 * np.sin(3 * north) * np.cos(4 * east),
         "care": -0.2 * east,

@@ -85,8 +85,8 @@ def assemble(
     terms = _prior_terms(layout, batches)
     noise = cells = None
     if model.family == "gaussian":
-        lowest = hypers[-1].unit if model.errors == "ar1" else None
-        noise, grams = _gaussian_terms(a, pooled.cell, y, readings, lowest)
+        limit = hypers[-1].unit if model.errors == "ar1" else None
+        noise, grams = _gaussian_terms(a, pooled.cell, y, readings, limit)
         terms += grams
     pattern = sparse.coo_array(sum(map(abs, terms), start=abs(a).T @ abs(a)))
     chosen = _choose_solver(pattern, layout, solver)

@@ -75,8 +75,9 @@ class LatentEffect(Effect):
         first = int(np.searchsorted(risk, _SURE))
         last = max(first, int((joint >= _HOPELESS).sum()))
         joint[:first] = 1 - risk[:first]
-        if 0 < last - first <= _MOST_POINTS:
-            points = order[first:last]
+        points = order[first:last]
+        # Where many points share their nodes, most steps are certain, and draws do as well.
+        if 0 < len(points) <= min(_MOST_POINTS, 2 * len(np.unique(reader[points].indices))):
             joint[first:last] = self._integrate(points, side[points], scores[:, points])
         function = np.empty(len(order))
         function[order] = np.minimum.accumulate(np.minimum(joint, 1 - doubt[order]))

@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array, lax
 from tqdm.auto import tqdm
 
-from fmodels.models.gmrf.laplace import GRADIENT, VALUE, Evaluation
+from fmodels.models.gmrf.laplace import GRADIENT, VALUE, Evaluation, SparseProblem
 from fmodels.sampling.runtime import stack
 
 _CHUNK = 16  # points for each call of the kernel
+_SMALL = 2e6  # flops for one point
 
 
 class Request(NamedTuple):
@@ -44,6 +45,8 @@ def survey(problem: Any, thetas: Array, start: Array, count: Array, depth: Array
 
 
 _survey_one = jax.jit(survey)
+# A small model runs in a fraction of a second, so optimising its code costs more than it saves.
+_survey_small = jax.jit(survey, compiler_options={"xla_backend_optimization_level": 0})
 _survey_many = jax.jit(jax.vmap(survey, (0, 0, 0, None, None)))
 
 
@@ -75,7 +78,9 @@ def _answer(placed: Any, requests: list[Request], bar: tqdm) -> list[Evaluation]
         rows, count = np.arange(first, first + _CHUNK), min(_CHUNK, longest - first)
         thetas = np.stack([request.thetas.take(rows, axis=0, mode="clip") for request in requests])
         if len(requests) == 1:
-            result = _survey_one(placed, thetas[0], starts[0], count, depth)
+            small = isinstance(placed, SparseProblem) and placed.flops < _SMALL
+            kernel = _survey_small if small else _survey_one
+            result = kernel(placed, thetas[0], starts[0], count, depth)
             parts.append([np.asarray(leaf)[None, :count] for leaf in result])
         else:
             result = _survey_many(placed, thetas, starts, count, depth)

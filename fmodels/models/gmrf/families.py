@@ -8,12 +8,12 @@ likelihood of a set of readings with one linear predictor eta is
 
 from collections.abc import Callable
 from functools import partial
-from math import factorial
+from math import factorial, log, pi
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, custom_jvp, lax, nn
+from jax import Array, custom_jvp, nn
 from scipy import special
 
 
@@ -51,11 +51,14 @@ def log_gamma(x: Array, n: int = 0) -> Array:
 
     JAX's polygamma is far slower to compile and to run, and a beta fit is made of little else.
     """
+    z = x + 8
+    r = 1 / z
     if n == 0:
-        return lax.lgamma(x)
-    r = 1 / (x + 8)
-    total = jnp.log(r) if n == 1 else factorial(n - 2) * r ** (n - 1)
-    total += factorial(n - 1) * (r**n / 2 + sum((x + k) ** -n for k in range(8)))
+        steps = sum(jnp.log((x + k) * (x + k + 1)) for k in range(0, 8, 2))
+        total = (z - 0.5) * jnp.log(z) - z + log(2 * pi) / 2 - steps
+    else:
+        total = jnp.log(r) if n == 1 else factorial(n - 2) * r ** (n - 1)
+        total += factorial(n - 1) * (r**n / 2 + sum((x + k) ** -n for k in range(8)))
     for k, number in _BERNOULLI_NUMBERS.items():
         total += number * factorial(k + n - 2) / factorial(k) * r ** (k + n - 1)
     return (-1) ** n * total

@@ -9,6 +9,7 @@ matrices M_k make up the prior, and a Gaussian likelihood too.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +34,25 @@ class Evaluation(NamedTuple):
     mean: Any
     variance: Any
     converged: Any
+
+
+class Given(NamedTuple):
+    """All that theta decides: every c_k, the family's phi, and the terms that are free of x."""
+
+    coefficients: Array
+    phi: Array
+    constant: Array
+
+
+class Newton(NamedTuple):
+    """The search for x*. `gain` is the squared distance to it, in posterior sds."""
+
+    x: Array
+    factor: Any
+    value: Any
+    gain: Any
+    going: Any
+    steps: Any
 
 
 class Entries(NamedTuple):
@@ -71,9 +91,8 @@ class Noise(NamedTuple):
         r = (self.lowest + (1 - self.lowest) * nn.sigmoid(theta[1])) ** self.lags
         innovation = phi / (1 - r**2)
         triples = jnp.stack([innovation, -r * innovation, r**2 * innovation], axis=1)
-        return jnp.append(phi, triples), self.n_first * jnp.log(phi) + self.counts @ jnp.log(
-            innovation
-        )
+        log_det = self.n_first * jnp.log(phi) + self.counts @ jnp.log(innovation)
+        return jnp.append(phi, triples), log_det
 
 
 class Cells(NamedTuple):
@@ -128,14 +147,13 @@ class SparseProblem:
         On sparse binary data the curvature at the mode understates the sds by up to a tenth, and
         that at the mean overstates them as much. So `MARGINALS` takes a second pass, halfway.
         """
+        given, to_theta = jax.vjp(self._given, theta)
 
         def expand(start: Array, max_steps: Any) -> Evaluation:
-            x, factor, converged = self._mode(theta, start, max_steps)
-            value = self.log_joint(theta, x) - self.solver.log_determinant(factor) / 2
+            x, factor, value, converged = self._mode(given, start, max_steps)
+            value -= self.solver.log_determinant(factor) / 2
             gradient, mean, variance = lax.cond(
-                depth > VALUE,
-                lambda: self._moments(theta, x, factor),
-                lambda: (0 * theta, x, 0 * x),
+                depth > VALUE, lambda: self._moments(given, x, factor), lambda: (given, x, x)
             )
             return Evaluation(value, gradient, x, mean, variance, converged)
 
@@ -144,28 +162,17 @@ class SparseProblem:
             return lax.cond(index == 0, lambda: new, lambda: so_far._replace(variance=new.variance))
 
         if self.cells is None:
-            return expand(start, 0)
-        blank = Evaluation(theta[0], theta, start, start, start, False)
-        return lax.fori_loop(0, 1 + (depth == MARGINALS), one_pass, blank)
+            result = expand(start, 0)
+        else:
+            blank = Evaluation(theta[0], given, start, start, start, False)
+            result = lax.fori_loop(0, 1 + (depth == MARGINALS), one_pass, blank)
+        return result._replace(gradient=to_theta(result.gradient)[0])
 
     def log_joint(self, theta: Array, x: Array) -> Array:
-        coefficients, own, log_det = self._coefficients(theta)
-        entries = self.entries
-        squares = entries.paired(coefficients, x[entries.row] * x[entries.column])
-        total = self.priors.log_density(theta) + (log_det - squares) / 2
-        if self.noise is not None:
-            last = coefficients[-len(self.noise.squares) :]
-            return total + last @ (self.noise.linear @ x - self.noise.squares / 2)
-        return total + self._derivative(0, own, x).sum()
+        return self._log_joint(self._given(theta), x)
 
     def factorise(self, theta: Array, x: Array) -> Any:
-        coefficients, own, _ = self._coefficients(theta)
-        values = coefficients[self.entries.term] * self.entries.value
-        buffer = jnp.zeros(self.solver.n_slots).at[self.entries.slot].add(values)
-        if self.cells is not None:
-            values = self.cells.products() * self._curvature(own, x)
-            buffer = buffer.at[self.cells.slots].add(values)
-        return self.solver.factorise(buffer)
+        return self._factorise(self._given(theta), x)
 
     def whiten(self, factor: Any, vectors: Array) -> Array:
         return self.solver.whiten(factor, vectors)
@@ -175,75 +182,92 @@ class SparseProblem:
 
     def third_cumulants(self, theta: Array, x: Array, factor: Any, vectors: Array) -> Array:
         """Of v'x for each column v, to first order: the sum over cells of l''' Cov(eta, v'x)^3."""
-        assert self.cells is not None
+        cells, third = self.cells, self._derivative(3, self._given(theta), x)
+        assert cells is not None
         covariances = self.colour(factor, self.whiten(factor, vectors))
-        cubes = lax.map(lambda column: self.cells.times(column) ** 3, covariances.T)
-        return cubes @ self._derivative(3, self.priors.split(theta)[1], x)
+        return lax.map(lambda column: third @ cells.times(column) ** 3, covariances.T)
 
     def on_nodes(self, result: Evaluation) -> Evaluation:
         return result
 
-    def _coefficients(self, theta: Array) -> tuple[Array, Array, Array]:
-        """Every c_k, the family's hyperparameters, and the normalising log determinants."""
+    def _given(self, theta: Array) -> Given:
         parts, own = self.priors.split(theta)
         log_det = self.priors.log_determinant(parts)
-        if self.noise is None:
-            return jnp.concatenate(parts), own, log_det
-        last, more = self.noise.coefficients(own)
-        return jnp.concatenate([*parts, last]), own, log_det + more
+        if self.noise is not None:
+            last, more = self.noise.coefficients(own)
+            parts, log_det = [*parts, last], log_det + more
+        constant = self.priors.log_density(theta) + log_det / 2
+        return Given(jnp.concatenate(parts), dispersion(own, self.family), constant)
 
-    def _derivative(self, order: int, own: Array, x: Array) -> Array:
+    def _log_joint(self, given: Given, x: Array) -> Array:
+        entries = self.entries
+        squares = entries.paired(given.coefficients, x[entries.row] * x[entries.column])
+        total = given.constant - squares / 2
+        if self.noise is not None:
+            last = given.coefficients[-len(self.noise.squares) :]
+            return total + last @ (self.noise.linear @ x - self.noise.squares / 2)
+        return total + self._derivative(0, given, x).sum()
+
+    def _factorise(self, given: Given, x: Array) -> Any:
+        values = given.coefficients[self.entries.term] * self.entries.value
+        buffer = jnp.zeros(self.solver.n_slots).at[self.entries.slot].add(values)
+        if self.cells is not None:
+            values = self.cells.products() * self._curvature(given, x)
+            buffer = buffer.at[self.cells.slots].add(values)
+        return self.solver.factorise(buffer)
+
+    def _derivative(self, order: int, given: Given, x: Array) -> Array:
         """A derivative of each cell's log likelihood with respect to its linear predictor."""
         assert self.cells is not None
-        sums, phi = self.cells.sums, dispersion(own, self.family)
+        sums = self.cells.sums
 
         def nth(n: int, eta: Array) -> Array:
             if n == 0:
-                return FAMILIES[self.family].log_likelihood(eta, sums, phi.astype(sums.dtype))
+                return FAMILIES[self.family].log_likelihood(eta, sums, given.phi.astype(sums.dtype))
             return jax.jvp(lambda at: nth(n - 1, at), (eta,), (jnp.ones_like(eta),))[1]
 
         eta = self.cells.times(x) + self.cells.offset
         return nth(order, eta.astype(sums.dtype)).astype(x.dtype)
 
-    def _curvature(self, own: Array, x: Array) -> Array:
+    def _curvature(self, given: Given, x: Array) -> Array:
         # The beta likelihood is not log-concave far from its peak.
-        return jnp.maximum(-self._derivative(2, own, x), 0)
+        return jnp.maximum(-self._derivative(2, given, x), 0)
 
     def _solve(self, factor: Any, vector: Array) -> Array:
         return self.colour(factor, self.whiten(factor, vector[:, None]))[:, 0]
 
-    def _mode(self, theta: Array, start: Array, max_steps: Any) -> tuple[Array, Any, Array]:
-        """Newton's method, halving any step that overshoots."""
-        slope_of = jax.value_and_grad(lambda x: self.log_joint(theta, x))
+    def _mode(self, given: Given, start: Array, max_steps: Any) -> tuple[Array, Any, Any, Any]:
+        """Newton's method, halving any step that overshoots. Also H's factor and the value."""
+        height = partial(self._log_joint, given)
         if self.cells is None:
-            factor = self.factorise(theta, start)
-            return start + self._solve(factor, slope_of(start)[1]), factor, jnp.array(True)
+            factor = self._factorise(given, start)
+            x = start + self._solve(factor, jax.grad(height)(start))
+            return x, factor, height(x), jnp.array(True)
 
-        def advance(state: tuple) -> tuple:
-            x, _, before, _, count = state
-            factor, (value, slope) = self.factorise(theta, x), slope_of(x)
+        def advance(state: Newton) -> Newton:
+            x = state.x
+            factor, (value, slope) = self._factorise(given, x), jax.value_and_grad(height)(x)
             step = self._solve(factor, slope)
             gain = slope @ step
             # Near the mode the full step is safe, and rounding would confuse a comparison.
             length = lax.while_loop(
-                lambda t: (
-                    (gain > 0.1) & (t > 1e-6) & ~(self.log_joint(theta, x + t * step) > value)
-                ),
+                lambda t: (gain > 0.1) & (t > 1e-6) & ~(height(x + t * step) > value),
                 lambda t: t / 2,
                 1.0,
             )
-            stalled = (gain < 1e-3) & (gain > 0.8 * before)
-            going = (gain > 1e-9) & ~stalled & (count < max_steps)
-            return jnp.where(going, x + length * step, x), factor, gain, going, count + 1
+            stalled = (gain < 1e-3) & (gain > 0.8 * state.gain)
+            going = (gain > 1e-9) & ~stalled & (state.steps < max_steps)
+            x = jnp.where(going, x + length * step, x)
+            return Newton(x, factor, value, gain, going, state.steps + 1)
 
-        shapes = jax.eval_shape(self.factorise, theta, start)
+        shapes = jax.eval_shape(self._factorise, given, start)
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), shapes)
-        state = (start, blank, jnp.inf, True, 0)
-        x, factor, gain, _, _ = lax.while_loop(lambda state: state[3], advance, state)
-        return x, factor, gain < 1e-3
+        first = Newton(start, blank, 0.0, jnp.inf, True, 0)
+        last = lax.while_loop(lambda state: state.going, advance, first)
+        return last.x, last.factor, last.value, last.gain < 1e-3
 
-    def _moments(self, theta: Array, x: Array, factor: Any) -> tuple[Array, Array, Array]:
-        """The gradient in theta, and the mean and variance of x.
+    def _moments(self, given: Given, x: Array, factor: Any) -> tuple[Given, Array, Array]:
+        """The gradient of log p(y, theta), and the mean and variance of x.
 
         d log det H = trace(H^-1 dH), so holding H^-1 fixed gives the gradient without
         differentiating the factorisation. H also moves with the mode. The vector that accounts for
@@ -253,15 +277,14 @@ class SparseProblem:
         if cells is not None:
             spread = (cells.products(doubled=True) * inverse[cells.slots]).sum(axis=0)
 
-        def penalty(theta: Array, x: Array) -> Array:
-            coefficients, own, _ = self._coefficients(theta)
-            trace = self.entries.paired(coefficients, inverse[self.entries.slot])
-            return (trace if cells is None else trace + spread @ self._curvature(own, x)) / 2
+        def penalty(given: Given, x: Array) -> Array:
+            trace = self.entries.paired(given.coefficients, inverse[self.entries.slot])
+            return (trace if cells is None else trace + spread @ self._curvature(given, x)) / 2
 
-        shift = 0 * x if cells is None else -self._solve(factor, jax.grad(penalty, 1)(theta, x))
+        shift = 0 * x if cells is None else -self._solve(factor, jax.grad(penalty, 1)(given, x))
 
-        def surrogate(theta: Array) -> Array:
-            value, moved = jax.jvp(lambda at: self.log_joint(theta, at), (x,), (shift,))
-            return value + moved - penalty(theta, x)
+        def surrogate(given: Given) -> Array:
+            value, moved = jax.jvp(partial(self._log_joint, given), (x,), (shift,))
+            return value + moved - penalty(given, x)
 
-        return jax.grad(surrogate)(theta), x + shift, inverse[self.diagonal]
+        return jax.grad(surrogate)(given), x + shift, inverse[self.diagonal]

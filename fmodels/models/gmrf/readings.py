@@ -88,11 +88,12 @@ def locate(locations: pd.DataFrame, prior: Prior, label: str) -> tuple[Region, n
         *(np.unique(_axis(locations, name), return_inverse=True) for name in names), strict=True
     )
     shape = tuple(map(len, axes))
-    if len(names) == 2 and np.prod(shape) > max(20 * len(np.unique(codes, axis=1).T), 400):
+    place = np.asarray(np.ravel_multi_index(codes, shape))
+    if np.prod(shape) > max(20 * len(np.unique(place)), 400):
         raise InputError(
             f"The places in {listing(names)} form no lattice. Use Matern() for scattered places."
         )
-    return lattice(dict(zip(names, axes, strict=True)), label), np.ravel_multi_index(codes, shape)
+    return lattice(dict(zip(names, axes, strict=True)), label), place
 
 
 def lattice(axes: dict[str, np.ndarray], label: str) -> Region:

@@ -1,0 +1,27 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import fmodels as fm
+
+
+def test_visit_effects_on_the_corticospinal_tract(real_data):
+    curves = fm.read_curves(real_data / "dti" / "rcst.csv")
+    mgcv = pd.read_csv(real_data / "dti" / "visit_effects_mgcv.csv")
+    fit = fm.GMRFAnova("~ T(visit, 4)", family="beta").fit(curves[curves.covariates.n_scans == 4])
+    assert fit.hyperparameters.loc["precision", "mean"] == pytest.approx(60, abs=1.4)  # one sd
+    for term, name in zip(fit.terms, ["baseline", "visit1", "visit2", "visit3"], strict=True):
+        effect = fit.effect(term)
+        assert np.abs((effect.mean.values - mgcv[name]) / mgcv[f"se_{name}"]).max() < 2
+        if name != "baseline":
+            assert effect.excursion()["set"].sel(t=slice(11, 40)).all()
+
+
+def test_sudden_infant_deaths_by_period(real_data):
+    folder = real_data / "nc_sids"
+    counts = fm.read_observations(folder / "counts.csv", at="id", value="deaths")
+    prior = fm.Besag(fm.read_graph(folder / "edges.csv"))
+    fit = fm.GMRFAnova("~ period", prior, "binomial", trials="births").fit(counts)
+    for period, rows in counts.table.groupby("period"):
+        rates = fit.predict({"period": [period]})[0][prior.graph.locate(rows, "id")]
+        assert rates.values @ rows.births == pytest.approx(rows.deaths.sum(), rel=0.01)
