@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpyro import handlers
+from numpyro.infer import init_to_uniform
 from scipy import special, stats
 
 import fmodels as fm
@@ -74,7 +75,9 @@ def test_samplers_lower_for_cuda(model, data):
 @pytest.mark.parametrize(("model", "data"), CASES, ids=["gp", "sdp", "hdp", "nested"])
 def test_numpyro_models_sum_out_the_labels(model, data):
     def run():
-        trace = handlers.trace(handlers.seed(model.numpyro_model(data), 0)).get_trace()
+        seeded = handlers.seed(model.numpyro_model(data), 0)
+        somewhere = handlers.substitute(seeded, substitute_fn=init_to_uniform(radius=1))
+        trace = handlers.trace(somewhere).get_trace()
         values = {name: site["value"] for name, site in trace.items()}
         return values, trace["y"]["fn"].log_factor
 

@@ -95,7 +95,7 @@ class _Anova(SampledModel[Result]):
         if (
             numbers.shape not in ((), (2,))
             or not real
-            or not np.all((numbers > 0) & (numbers < np.inf))
+            or not all(0 < x < np.inf for x in numbers.flat)
         ):
             raise InputError(f"{name} must be a positive number, or {pair}, not {value!r}.")
         vars(self)[name] = tuple(map(float, value)) if numbers.ndim else float(value)
