@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from fmodels.data import Curves, InputError, Observations
 from fmodels.data.errors import check_count, listing, warn

@@ -163,8 +163,8 @@ def plot_effects(effects: "list[Effect]", level: float = 0.95, **options: Any) -
 
 def legend(ax: Axes) -> None:
     # Finding the best place takes seconds on a long curve.
-    crowded = any(np.size(line.get_xdata()) > 2000 for line in ax.lines)
-    ax.legend(loc="upper right" if crowded else "best", fontsize="small", frameon=False)
+    crowded = any(np.size(line.get_xdata()) > 5000 for line in ax.lines)
+    ax.legend(loc="upper right" if crowded else "best", fontsize="small", edgecolor="none")
 
 
 def _mark(ax: Axes, grid: np.ndarray, flags: np.ndarray, label: str) -> None:

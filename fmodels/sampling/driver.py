@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from fmodels.data.errors import InputError, check_count
 from fmodels.sampling.chains import Chains, Job, Kernel, Settings

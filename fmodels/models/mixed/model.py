@@ -27,7 +27,7 @@ from fmodels.sampling import Job, Kernel, Settings
 from fmodels.sampling.gradient import Nuts, Svi
 
 _FEW_RANDOM = 50_000  # random-effect coefficients whose draws are kept unasked
-_THINNING_WORK = 25_000  # coefficient updates for each kept draw
+_THINNING_WORK = 50_000  # coefficient updates for each kept draw
 _COLLINEAR = 0.7  # a posterior correlation at which the order of the spikes' updates matters
 
 

@@ -1,5 +1,7 @@
 """Rough moment estimates, in NumPy. They set hyperparameters and starting points, not results."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse, special
 
@@ -28,7 +30,7 @@ def estimate(
     s, q = components(y, terms, n_observed, p)
     logit_rho, numerators = None, np.ones((len(strata.count), 1))
     if strata.log_det is not None:
-        logit_rho, s = _spatial(strata, stats, n_observed - p, separable)
+        logit_rho, s = _spatial(strata, stats, n_observed, p, separable)
         rho = special.expit(logit_rho)
         numerators = np.outer(strata.on_gap, 1 - rho) + np.outer(strata.on_rho, rho)
     collapsed = int(strata.load.any())
@@ -61,18 +63,27 @@ def components(y: np.ndarray, terms: list[Term], n: int, p: int) -> tuple[np.nda
 
 
 def _spatial(
-    strata: Strata, stats: Statistics, dof: int, separable: bool
-) -> tuple[np.ndarray, ...]:
-    """logit(rho), at its posterior mean on a coarse grid, and s to go with it."""
-    rho = special.expit(_LOGITS)[:, None]
-    on_gap, on_rho = strata.on_gap @ stats.yy, strata.on_rho @ stats.yy
-    squares = np.maximum((1 - rho) * on_gap + rho * on_rho, _FLOOR)
-    profile = (strata.log_det.on_host(rho) - strata.count.sum() * np.log(squares)) / 2
+    strata: Strata, stats: Statistics, n: int, p: int, separable: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """logit(rho) and s, at their restricted-likelihood means over a coarse grid."""
+    rhos = special.expit(_LOGITS)
+    squares, profile = np.empty((2, len(rhos), stats.yy.shape[1]))
+    for index, rho in enumerate(rhos):
+        weight = strata.on_gap * (1 - rho) + strata.on_rho * rho
+        root = np.linalg.cholesky(np.tensordot(weight, stats.xx[:, :p, :p], 1))
+        explained = np.linalg.inv(root) @ np.tensordot(weight, stats.xy[:, :p], 1)
+        squares[index] = np.maximum(weight @ stats.yy - (explained**2).sum(axis=0), _FLOOR)
+        profile[index] = -np.log(root.diagonal()).sum()
+    log_det: Any = strata.log_det
+    profile += (log_det.on_host(rhos)[:, None] - (strata.count.sum() - p) * np.log(squares)) / 2
     if separable:
         profile = profile.sum(axis=1, keepdims=True)
-    logit = _LOGITS @ special.softmax(profile + np.log(rho * (1 - rho)), axis=0)
-    s = (special.expit(-logit) * on_gap + special.expit(logit) * on_rho) / dof
-    return logit, np.maximum(s, _FLOOR)
+    likelihood, uniform = special.softmax(profile, axis=0), rhos * (1 - rhos) / (rhos @ (1 - rhos))
+    prior = uniform
+    for _ in range(10):  # one coefficient says little about rho, so learn from them all by EM
+        prior = prior * (likelihood @ (1 / (prior @ likelihood))) + uniform
+    posterior = prior[:, None] * likelihood / (prior @ likelihood)
+    return _LOGITS @ posterior, (posterior * squares).sum(axis=0) / (n - p)
 
 
 def _generalised_least_squares(

@@ -1,0 +1,64 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import fmodels as fm
+
+PACKAGE = Path(fm.__file__).parent
+LAYERS = [
+    ["data"],
+    ["bases"],
+    ["likelihood"],
+    ["sampling"],
+    ["results"],
+    ["models"],
+    ["datasets", "simulate"],
+    ["__main__", "batch", "loading"],
+]
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+
+
+def imports():
+    """Each module's path within the package, beside that of each thing it imports."""
+    for path in PACKAGE.glob("**/*.py"):
+        own = path.relative_to(PACKAGE).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            names = []
+            if isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{path} has a relative import"
+                names = [f"{node.module}.{alias.name}" for alias in node.names]
+            elif isinstance(node, ast.Import):
+                names = [alias.name for alias in node.names]
+            yield from ((own, name.split(".")[1:]) for name in names if name.startswith("fmodels."))
+
+
+def test_imports_run_one_way():
+    pairs = list(imports())
+    assert len(pairs) > 100
+    for own, other in pairs:
+        assert HEIGHT[other[0]] <= HEIGHT[own[0]], (own, other)
+        if own[0] == other[0] == "models" and other[1] not in (own[1], "base"):
+            assert (own[1], other[1]) == ("classifier", "mixed"), (own, other)
+
+
+@pytest.mark.smoke
+def test_importing_is_light_and_changes_no_setting():
+    script = """
+import sys
+import fmodels as fm
+assert not {"jax", "pandas"} & set(sys.modules)
+import jax
+before = dict(jax.config.values)
+fm.FMM, fm.ProfileFCAR, fm.GMRFAnova, fm.HDPAnova, fm.load, fm.fit_many, fm.simulate
+heavy = {"arviz", "blackjax", "matplotlib", "numpyro", "optax", "sklearn"} & set(sys.modules)
+assert not heavy, heavy
+assert all(jax.config.values[name] == value for name, value in before.items())
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_every_public_name_exists():
+    assert all(getattr(fm, name).__doc__ for name in fm.__all__)
