@@ -191,12 +191,12 @@ def simulation_accuracy(family, shape, runs):
 
 def curves_accuracy():
     yield from simulation_accuracy("gaussian", "curves", 100)
-    yield from simulation_accuracy("bernoulli", "curves", 100)
+    yield from simulation_accuracy("bernoulli", "curves", 60)
 
 
 def surfaces_accuracy():
     yield from simulation_accuracy("gaussian", "surfaces", 16)
-    yield from simulation_accuracy("bernoulli", "surfaces", 8)
+    yield from simulation_accuracy("bernoulli", "surfaces", 6)
 
 
 def dti_accuracy():

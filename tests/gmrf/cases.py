@@ -81,7 +81,9 @@ def negative_binomial(rng):
 
 
 def gamma(rng):
-    curves = fm.Curves(rng.gamma(2, np.exp(np.sin(T) / 2), (6, 16)), T, {"clinic": [1, 2, 3] * 2})
+    """With only three clinics their sd has a tail that NUTS does not reach, so there are eight."""
+    means = np.exp(np.sin(T) / 2 + rng.normal(0, 0.3, (8, 1)))
+    curves = fm.Curves(rng.gamma(2, means), T, {"clinic": range(8)})
     prior = fm.RandomWalk(3, cyclic=True)
     return fm.GMRFAnova("~ 1", prior, "gamma", constant="~ (1 | clinic)"), curves
 

@@ -24,7 +24,8 @@ def solve(density, d, rule, cheap=True):
         while True:
             ones = np.ones((len(request.thetas), 1))
             value, gradient = density(request.thetas)
-            request = routine.send(Evaluation(value, gradient, ones, ones, ones, ones[:, 0] > 0))
+            rest = ones[:, 0] > 0, 0 * value, ones, ones
+            request = routine.send(Evaluation(value, gradient, ones, ones, ones, *rest))
     return stop.value.value
 
 

@@ -210,7 +210,7 @@ def test_a_refit_compiles_nothing(caplog):
 
 def test_a_fit_that_does_not_converge_warns():
     fit = fitted("bernoulli")
-    assert "Newton" in replace(fit, integral=replace(fit.integral, lost=0.3)).problems[0]
+    assert "30%" in replace(fit, integral=replace(fit.integral, lost=0.3)).problems[0]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("fmodels.models.gmrf.search._ROUNDS", 1)
         with pytest.warns(fm.ConvergenceWarning, match="did not converge"):
@@ -224,12 +224,12 @@ def test_the_kernels_lower_for_cuda(name):
     thetas, x = np.zeros((2, len(setup.hypers))), np.zeros(setup.problem.n_latent)
 
     def kernels(problem, thetas, x, depth):
-        factor = problem.factorise(thetas[0], x)
+        factor = problem.factorise(thetas[0], x[0])
         white = problem.whiten(factor, x[:, None])
         joint = sequential(x, x * x[:, None], x[:, None])
         return engine.survey(problem, thetas, x, 2, depth), problem.colour(factor, white), joint
 
     with precision():  # factorisations are in float64 whatever the fit's dtype
         lower = jax.export.export(jax.jit(kernels), platforms=["cuda"])
-        text = lower(*jax.device_put((setup.problem, thetas, x, laplace.MARGINALS))).mlir_module()
+        text = lower(*jax.device_put((setup.problem, thetas, x, laplace.GRADIENT))).mlir_module()
     assert "callback" not in text and "lapack" not in text

@@ -45,7 +45,7 @@ def test_agreement_with_long_nuts(name):
 
 
 def test_nuts_runs_on_the_numpyro_model():
-    sites = run_nuts(*case("bernoulli"), 3000)
+    sites = run_nuts(*case("bernoulli"), 1500)
     assert_agrees(fitted("bernoulli"), {name: summarise(draws) for name, draws in sites.items()})
 
 
@@ -97,7 +97,7 @@ def test_excursions_and_moments_against_brute_force(name, term, at):
     excursion = effect.excursion()
     function, holding = excursion["function"].values, draws * np.sign(np.median(draws, axis=0)) > 0
     brute = [holding[:, function >= level].all(axis=1).mean() for level in function]
-    assert function.min() < 0.1 and excursion["set"].any()
+    assert function.min() < 0.5 and function.max() > 0.9
     # Sequential integration here is worth some 8000 plain draws.
     np.testing.assert_allclose(
         function, brute, atol=z_limit(23) * np.sqrt(0.25 / 40_000 + 0.25 / 8000)

@@ -11,7 +11,7 @@ import fmodels as fm
 from fmodels.models.gmrf import engine
 from fmodels.models.gmrf.families import log_gamma
 from fmodels.models.gmrf.hyper import VAGUE_SD
-from fmodels.models.gmrf.laplace import MARGINALS
+from fmodels.models.gmrf.laplace import GRADIENT
 from fmodels.models.gmrf.solvers import Banded, Dense
 from fmodels.sampling.runtime import precision
 from tests.gmrf.cases import case, fitted
@@ -19,7 +19,7 @@ from tests.gmrf.cases import case, fitted
 
 def evaluate(problem, thetas):
     def ask():
-        return (yield engine.Request(thetas, np.zeros(problem.n_latent), MARGINALS))
+        return (yield engine.Request(thetas, np.zeros(problem.n_latent), GRADIENT))
 
     with precision():
         return problem.on_nodes(engine.run([problem], [ask()], False)[0])

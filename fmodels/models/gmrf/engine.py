@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
-from fmodels.models.gmrf.laplace import GRADIENT, VALUE, Evaluation, SparseProblem
+from fmodels.models.gmrf.laplace import GRADIENT, Evaluation, SparseProblem
 from fmodels.sampling.runtime import stack
 
 _CHUNK = 16  # points for each call of the kernel
@@ -35,12 +35,14 @@ Steps = Generator[Request, Evaluation, Result]
 def survey(problem: Any, thetas: Array, start: Array, count: Array, depth: Array) -> Evaluation:
     """Evaluate the first `count` points. The count is data, so every request shares this code."""
 
+    evaluate = jax.jit(lambda theta: problem.evaluate(theta, start, depth))  # traced once
+
     def fill(index: Array, results: Evaluation) -> Evaluation:
-        result = problem.evaluate(thetas[index], start, depth)
+        result = evaluate(thetas[index])
         return jax.tree.map(lambda rows, row: rows.at[index].set(row), results, result)
 
-    latent = jnp.zeros((len(thetas), len(start)))
-    blank = Evaluation(thetas[:, 0], thetas, latent, latent, latent, jnp.zeros(len(thetas), bool))
+    shapes = jax.eval_shape(evaluate, thetas[0])
+    blank = jax.tree.map(lambda leaf: jnp.zeros((len(thetas), *leaf.shape), leaf.dtype), shapes)
     return lax.fori_loop(0, count, fill, blank)
 
 
@@ -58,21 +60,23 @@ def run(problems: list[Any], routines: list[Steps[Result]], progress: bool) -> l
     quiet = not progress
     with tqdm(desc="Laplace", unit=" points", delay=3, leave=False, disable=quiet) as bar:
         while len(finished) < len(routines):
-            for index, answer in enumerate(_answer(placed, requests, bar)):
-                if index in finished:
+            # Those that ask for another depth wait their turn, so a batch changes no result.
+            depth = min(r.depth for index, r in enumerate(requests) if index not in finished)
+            asked = [r if r.depth == depth else r._replace(thetas=r.thetas[:1]) for r in requests]
+            for index, answer in enumerate(_answer(placed, asked, depth, bar)):
+                if index in finished or requests[index].depth != depth:
                     continue
                 try:
                     requests[index] = routines[index].send(answer)
                 except StopIteration as stop:
                     finished[index] = stop.value
-                    last = requests[index]
-                    requests[index] = Request(last.thetas[:1], last.start, VALUE)
+                    requests[index] = asked[index]._replace(thetas=asked[index].thetas[:1])
     return [finished[index] for index in range(len(routines))]
 
 
-def _answer(placed: Any, requests: list[Request], bar: tqdm) -> list[Evaluation]:
+def _answer(placed: Any, requests: list[Request], depth: int, bar: tqdm) -> list[Evaluation]:
     longest = max(len(request.thetas) for request in requests)
-    depth, starts = max(r.depth for r in requests), np.stack([r.start for r in requests])
+    starts = np.stack([request.start for request in requests])
     parts = []
     for first in range(0, longest, _CHUNK):
         rows, count = np.arange(first, first + _CHUNK), min(_CHUNK, longest - first)

@@ -16,12 +16,13 @@ from scipy import interpolate, linalg, special
 from fmodels.data.registry import storable
 from fmodels.models.gmrf.assembly import Setup
 from fmodels.models.gmrf.engine import Request, Steps
-from fmodels.models.gmrf.laplace import MARGINALS, VALUE
+from fmodels.models.gmrf.laplace import GRADIENT, REFINED, VALUE
 from fmodels.models.gmrf.search import Peak, find_peak, visit
 
 RULES = ("auto", "grid", "ccd", "sample", "mode")
 MAX_GRID = 5  # hyperparameters
 _CHEAP = 1.5e8  # flops for one point, below which hundreds of points are affordable
+_NEARLY_LINEAR = 0.1  # a variance on the link scale, below which Laplace's sds are within about 2%
 _PROBES = np.array([-3.5, -1.5, 1.5, 3.5])  # in posterior sds along each axis
 _ROOTS = np.linspace(-7, 7, 281)
 
@@ -33,7 +34,9 @@ class Integral:
 
     Attributes:
         thetas, weights: Shapes (K, d) and (K,).
-        means, sds, shifts: Shape (K, n). The precision is taken at the mean less the shift.
+        means, sds: Shape (K, n).
+        curvatures, third: What each cell adds to the precision, shape (K, cells), and its third
+            derivative in the heaviest component. Gaussian readings have none.
         quantiles: Of each hyperparameter's marginal, at evenly spaced probabilities.
         distance: How far the search stopped from the mode, in posterior sds.
         lost: The share of the rule's weight at which the latent mode could not be found.
@@ -44,7 +47,8 @@ class Integral:
     weights: np.ndarray
     means: np.ndarray
     sds: np.ndarray
-    shifts: np.ndarray
+    curvatures: np.ndarray
+    third: np.ndarray
     quantiles: np.ndarray
     log_evidence: float
     distance: float
@@ -88,12 +92,13 @@ def integrate(setup: Setup, rule: str, seed: int) -> Steps[Integral]:
         point = yield from visit(higher, peak.point.mode)
 
     nodes, base = standard_rule(rule, d, seed, cheap)
+    depth = REFINED if peak.point.widest > _NEARLY_LINEAR else GRADIENT
     mean, root = np.zeros(d), np.eye(d)
     for last in (False, True):
         z = mean + nodes @ root.T
         thetas, log_density = transport.carry(z)
         log_density += (z**2 - nodes**2).sum(axis=1) / 2 - np.log(np.diag(root)).sum()
-        result = yield Request(thetas, peak.point.mode, MARGINALS)
+        result = yield Request(thetas, peak.point.mode, depth)
         good = result.converged & np.isfinite(result.value) & (result.variance > 0).all(axis=1)
         if not good.any():
             raise FloatingPointError(
@@ -118,7 +123,8 @@ def integrate(setup: Setup, rule: str, seed: int) -> Steps[Integral]:
         weights,
         result.mean,
         np.sqrt(result.variance).astype(np.float32),
-        ((result.mean - result.mode) / 2).astype(np.float32),
+        result.curvature.astype(np.float32),
+        result.third[weights.argmax()].astype(np.float32),
         _marginals(transport, thetas, weights if rule in ("grid", "sample") else None),
         float(special.logsumexp(log_weights) + setup.constant),
         peak.distance,

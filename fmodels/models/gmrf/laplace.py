@@ -20,13 +20,21 @@ from jax.tree_util import register_dataclass
 
 from fmodels.models.gmrf.families import FAMILIES
 from fmodels.models.gmrf.hyper import Priors, dispersion, static
+from fmodels.models.gmrf.propagation import Normal, propagate
 
-VALUE, GRADIENT, MARGINALS = range(3)  # the depths of an evaluation
+# The depths of an evaluation: the value; also its gradient and the moments of x; or the value and
+# the moments by expectation propagation.
+VALUE, GRADIENT, REFINED = range(3)
 _MAX_STEPS = 60
 
 
 class Evaluation(NamedTuple):
-    """log p(y, theta), its gradient, and the moments of x given theta."""
+    """log p(y, theta), its gradient, and the moments of x given theta.
+
+    Attributes:
+        widest: The largest variance of a cell's linear predictor.
+        curvature, third: Minus the second derivative of each cell's log likelihood, and its third.
+    """
 
     value: Any
     gradient: Any
@@ -34,6 +42,9 @@ class Evaluation(NamedTuple):
     mean: Any
     variance: Any
     converged: Any
+    widest: Any = 0.0
+    curvature: Any = np.zeros(0)
+    third: Any = np.zeros(0)
 
 
 class Given(NamedTuple):
@@ -108,10 +119,14 @@ class Cells(NamedTuple):
         """A x."""
         return jnp.einsum("kn,kn...->n...", self.weights, x[self.columns])
 
-    def products(self, doubled: bool = False) -> Array:
+    def products(self) -> Array:
         first, second = np.tril_indices(len(self.weights))
-        times = 1 + doubled * (first != second)
-        return self.weights[first] * self.weights[second] * times[:, None]
+        return self.weights[first] * self.weights[second]
+
+    def variances(self, inverse: Array) -> Array:
+        """The diagonal of A H^-1 A'."""
+        first, second = np.tril_indices(len(self.weights))
+        return (1.0 + (first != second)) @ (self.products() * inverse[self.slots])
 
 
 @register_dataclass
@@ -142,37 +157,25 @@ class SparseProblem:
         return 2 * self.solver.flops + 500 * self.cells.slots.size
 
     def evaluate(self, theta: Array, start: Array, depth: Array) -> Evaluation:
-        """Search for the mode from `start`, and compute as much as `depth` asks for.
-
-        On sparse binary data the curvature at the mode understates the sds by up to a tenth, and
-        that at the mean overstates them as much. So `MARGINALS` takes a second pass, halfway.
-        """
+        """Search for the mode from `start`, and compute as much as `depth` asks for."""
         given, to_theta = jax.vjp(self._given, theta)
-
-        def expand(start: Array, max_steps: Any) -> Evaluation:
-            x, factor, value, converged = self._mode(given, start, max_steps)
-            value -= self.solver.log_determinant(factor) / 2
-            gradient, mean, variance = lax.cond(
-                depth > VALUE, lambda: self._moments(given, x, factor), lambda: (given, x, x)
-            )
-            return Evaluation(value, gradient, x, mean, variance, converged)
-
-        def one_pass(index: Array, so_far: Evaluation) -> Evaluation:
-            new = expand((so_far.mode + so_far.mean) / 2, jnp.where(index == 0, _MAX_STEPS, 0))
-            return lax.cond(index == 0, lambda: new, lambda: so_far._replace(variance=new.variance))
-
+        x, factor, value, converged = self._mode(given, start)
+        value -= self.solver.log_determinant(factor) / 2
+        gradient, mean, variance, widest = lax.cond(
+            depth == GRADIENT, lambda: self._moments(given, x, factor), lambda: (given, x, x, value)
+        )
+        result = Evaluation(value, to_theta(gradient)[0], x, mean, variance, converged, widest)
         if self.cells is None:
-            result = expand(start, 0)
-        else:
-            blank = Evaluation(theta[0], given, start, start, start, False)
-            result = lax.fori_loop(0, 1 + (depth == MARGINALS), one_pass, blank)
-        return result._replace(gradient=to_theta(result.gradient)[0])
+            return result
+        curvature, third = self._curvature(given, x), self._derivative(3, given, x)
+        result = result._replace(curvature=curvature, third=third)
+        return lax.cond(depth == REFINED, lambda: self._refine(given, result), lambda: result)
 
     def log_joint(self, theta: Array, x: Array) -> Array:
         return self._log_joint(self._given(theta), x)
 
-    def factorise(self, theta: Array, x: Array) -> Any:
-        return self._factorise(self._given(theta), x)
+    def factorise(self, theta: Array, curvature: Array) -> Any:
+        return self._factorise(self._given(theta), curvature)
 
     def whiten(self, factor: Any, vectors: Array) -> Array:
         return self.solver.whiten(factor, vectors)
@@ -180,9 +183,9 @@ class SparseProblem:
     def colour(self, factor: Any, noise: Array) -> Array:
         return self.solver.colour(factor, noise)
 
-    def third_cumulants(self, theta: Array, x: Array, factor: Any, vectors: Array) -> Array:
+    def third_cumulants(self, third: Array, factor: Any, vectors: Array) -> Array:
         """Of v'x for each column v, to first order: the sum over cells of l''' Cov(eta, v'x)^3."""
-        cells, third = self.cells, self._derivative(3, self._given(theta), x)
+        cells = self.cells
         assert cells is not None
         covariances = self.colour(factor, self.whiten(factor, vectors))
         return lax.map(lambda column: third @ cells.times(column) ** 3, covariances.T)
@@ -208,11 +211,11 @@ class SparseProblem:
             return total + last @ (self.noise.linear @ x - self.noise.squares / 2)
         return total + self._derivative(0, given, x).sum()
 
-    def _factorise(self, given: Given, x: Array) -> Any:
+    def _factorise(self, given: Given, curvature: Any) -> Any:
         values = given.coefficients[self.entries.term] * self.entries.value
         buffer = jnp.zeros(self.solver.n_slots).at[self.entries.slot].add(values)
         if self.cells is not None:
-            values = self.cells.products() * self._curvature(given, x)
+            values = self.cells.products() * curvature
             buffer = buffer.at[self.cells.slots].add(values)
         return self.solver.factorise(buffer)
 
@@ -236,17 +239,18 @@ class SparseProblem:
     def _solve(self, factor: Any, vector: Array) -> Array:
         return self.colour(factor, self.whiten(factor, vector[:, None]))[:, 0]
 
-    def _mode(self, given: Given, start: Array, max_steps: Any) -> tuple[Array, Any, Any, Any]:
+    def _mode(self, given: Given, start: Array) -> tuple[Array, Any, Any, Any]:
         """Newton's method, halving any step that overshoots. Also H's factor and the value."""
         height = partial(self._log_joint, given)
         if self.cells is None:
-            factor = self._factorise(given, start)
+            factor = self._factorise(given, None)
             x = start + self._solve(factor, jax.grad(height)(start))
             return x, factor, height(x), jnp.array(True)
 
         def advance(state: Newton) -> Newton:
             x = state.x
-            factor, (value, slope) = self._factorise(given, x), jax.value_and_grad(height)(x)
+            factor = self._factorise(given, self._curvature(given, x))
+            value, slope = jax.value_and_grad(height)(x)
             step = self._solve(factor, slope)
             gain = slope @ step
             # Near the mode the full step is safe, and rounding would confuse a comparison.
@@ -256,26 +260,25 @@ class SparseProblem:
                 1.0,
             )
             stalled = (gain < 1e-3) & (gain > 0.8 * state.gain)
-            going = (gain > 1e-9) & ~stalled & (state.steps < max_steps)
+            going = (gain > 1e-9) & ~stalled & (state.steps < _MAX_STEPS)
             x = jnp.where(going, x + length * step, x)
             return Newton(x, factor, value, gain, going, state.steps + 1)
 
-        shapes = jax.eval_shape(self._factorise, given, start)
+        shapes = jax.eval_shape(self._factorise, given, self.cells.sums[0])
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), shapes)
         first = Newton(start, blank, 0.0, jnp.inf, True, 0)
         last = lax.while_loop(lambda state: state.going, advance, first)
         return last.x, last.factor, last.value, last.gain < 1e-3
 
-    def _moments(self, given: Given, x: Array, factor: Any) -> tuple[Given, Array, Array]:
-        """The gradient of log p(y, theta), and the mean and variance of x.
+    def _moments(self, given: Given, x: Array, factor: Any) -> tuple[Given, Array, Array, Any]:
+        """The gradient of log p(y, theta), the mean and variance of x, and eta's largest variance.
 
         d log det H = trace(H^-1 dH), so holding H^-1 fixed gives the gradient without
         differentiating the factorisation. H also moves with the mode. The vector that accounts for
         that, H^-1 A' (l''' Var eta) / 2, is the first-order step from the mode to the mean as well.
         """
         inverse, cells = self.solver.invert(factor), self.cells
-        if cells is not None:
-            spread = (cells.products(doubled=True) * inverse[cells.slots]).sum(axis=0)
+        spread = jnp.zeros(1) if cells is None else cells.variances(inverse)
 
         def penalty(given: Given, x: Array) -> Array:
             trace = self.entries.paired(given.coefficients, inverse[self.entries.slot])
@@ -287,4 +290,30 @@ class SparseProblem:
             value, moved = jax.jvp(partial(self._log_joint, given), (x,), (shift,))
             return value + moved - penalty(given, x)
 
-        return jax.grad(surrogate)(given), x + shift, inverse[self.diagonal]
+        return jax.grad(surrogate)(given), x + shift, inverse[self.diagonal], spread.max()
+
+    def _refine(self, given: Given, laplace: Evaluation) -> Evaluation:
+        cells = self.cells
+        assert cells is not None
+
+        def posterior_of(curvature: Array, shift: Array) -> Normal:
+            factor = self._factorise(given, curvature)
+            pull = jnp.zeros(self.n_latent).at[cells.columns].add(cells.weights * shift)
+            x, inverse = self._solve(factor, pull), self.solver.invert(factor)
+            value = given.constant + (pull @ x - self.solver.log_determinant(factor)) / 2
+            return Normal(
+                value, x, inverse[self.diagonal], cells.times(x), cells.variances(inverse)
+            )
+
+        def log_likelihood(eta: Array) -> Array:
+            sums = cells.sums.astype(eta.dtype)
+            return FAMILIES[self.family].log_likelihood(eta + cells.offset, sums, given.phi)
+
+        x, curvature, eta = laplace.mode, laplace.curvature, cells.times(laplace.mode)
+        shift = curvature * eta + self._derivative(1, given, x)
+        last = propagate(
+            posterior_of, log_likelihood, curvature, shift, Normal(0.0, x, x, eta, eta**2)
+        )
+        value, mean, variance = last.posterior[:3]
+        refined = laplace._replace(value=value, mean=mean, variance=variance)
+        return refined._replace(converged=last.change < 0.1, curvature=last.used, third=last.third)

@@ -15,7 +15,7 @@ from fmodels.sampling.runtime import precision
 
 WIDTH = 64  # columns for each call of a kernel, so that their number does not force a compilation
 
-_factorise = jax.jit(lambda problem, theta, x: problem.factorise(theta, x))
+_factorise = jax.jit(lambda problem, theta, curvature: problem.factorise(theta, curvature))
 _colour = jax.jit(lambda problem, factor, noise: problem.colour(factor, noise))
 _whiten = jax.jit(lambda problem, factor, vectors: problem.whiten(factor, vectors))
 _cumulants = jax.jit(lambda problem, *arguments: problem.third_cumulants(*arguments))
@@ -57,13 +57,13 @@ class Mixture:
     def skewness(self) -> np.ndarray:
         """Of each element of x given theta, taken at the heaviest component."""
         n, k = self.problem.n_latent, int(self.integral.weights.argmax())
-        if getattr(self.problem, "cells", None) is None:
+        if not self.integral.third.size:
             return np.zeros(n)
         with precision():
-            at = (self._placed, *self._component(k))
-            factor = _factorise(*at)
+            placed, third = self._placed, self.integral.third
+            factor = _factorise(placed, *self._component(k))
             units = (np.eye(n, WIDTH, -first) for first in range(0, n, WIDTH))
-            cumulants = np.concatenate([np.asarray(_cumulants(*at, factor, u)) for u in units])
+            cumulants = np.concatenate([_cumulants(placed, third, factor, u) for u in units])
         # The expansion is of first order, so it cannot be trusted with more than this.
         return np.clip(cumulants[:n] / self.integral.sds[k].astype(float) ** 3, -1, 1)
 
@@ -132,4 +132,4 @@ class Mixture:
             return jax.device_put(self.problem)
 
     def _component(self, k: int) -> tuple[np.ndarray, np.ndarray]:
-        return self.integral.thetas[k], self.integral.means[k] - self.integral.shifts[k]
+        return self.integral.thetas[k], self.integral.curvatures[k]

@@ -35,8 +35,8 @@ def problems(integral: Integral) -> list[str]:
         )
     if integral.lost > 0.02:
         found.append(
-            f"Newton's method did not converge on {integral.lost:.0%} of the hyperparameters' "
-            "range, which was left out. Try a prior of lower order, or fewer knots or nodes."
+            f"The search for the effects did not converge on {integral.lost:.0%} of the "
+            "hyperparameters' range, which was left out. Try a lower order, or fewer nodes."
         )
     effective = 1 / (integral.weights**2).sum()
     if integral.rule != "mode" and effective < (20 if integral.rule == "sample" else 1.5):

@@ -20,6 +20,7 @@ class Point(NamedTuple):
     value: float
     gradient: np.ndarray
     mode: np.ndarray
+    widest: float = 0.0
 
 
 class Peak(NamedTuple):
@@ -35,7 +36,7 @@ def visit(theta: np.ndarray, start: np.ndarray) -> Steps[Point]:
     result = yield Request(theta[None], start)
     if not (result.converged[0] and np.isfinite(result.value[0] + result.gradient.sum())):
         return Point(theta, -np.inf, 0 * theta, start)
-    return Point(theta, result.value[0], result.gradient[0], result.mode[0])
+    return Point(theta, result.value[0], result.gradient[0], result.mode[0], result.widest[0])
 
 
 def find_peak(point: Point) -> Steps[Peak]:

@@ -56,7 +56,7 @@ class SpectralProblem:
     def evaluate(self, theta: Array, start: Array, depth: Array) -> Evaluation:
         """The moments are those of the coefficients, until `on_nodes` turns them back."""
         value, gradient = jax.value_and_grad(self._log_marginal)(theta)
-        info, variance = factor = self.factorise(theta, start)
+        info, variance = factor = self.factorise(theta)
         zeros = jnp.zeros_like(variance)
         mean = draw_effects(info, zeros, variance, zeros).ravel()
         units = jnp.eye(len(zeros))[..., None] + zeros
@@ -69,7 +69,7 @@ class SpectralProblem:
         variance = (result.variance.reshape(-1, len(vectors)) @ (vectors**2).T).reshape(shape)
         return result._replace(mode=mean, mean=mean, variance=variance)
 
-    def factorise(self, theta: Array, x: Array) -> tuple[Information, Array]:
+    def factorise(self, theta: Array, curvature: Any = None) -> tuple[Information, Array]:
         coefficients, own = self.priors.split(theta)
         phi, batches = dispersion(own, "gaussian"), self.priors.batches
         precisions = jnp.stack([batches[b].precisions(coefficients[b]) for b in self.owners])
@@ -86,7 +86,7 @@ class SpectralProblem:
     def _log_marginal(self, theta: Array) -> Array:
         phi = dispersion(self.priors.split(theta)[1], "gaussian")
         at_zero = (self.n_readings * jnp.log(phi) - phi * self.yy) / 2
-        evidence = log_evidence(*self.factorise(theta, self.xy)).sum()
+        evidence = log_evidence(*self.factorise(theta)).sum()
         return self.priors.log_density(theta) + at_zero + evidence
 
 
