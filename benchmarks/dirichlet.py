@@ -35,7 +35,7 @@ def ocean_sized(readings=4917):
 
 
 def ocean_speed():
-    from numpyro.infer import MCMC, NUTS, init_to_median
+    from numpyro.infer import MCMC, NUTS
 
     model, data = fm.NestedHDPAnova("group"), ocean_sized()
     cold, result = timed(lambda: fit(model, data, warmup=1000, draws=1000, thin=4))
@@ -43,7 +43,7 @@ def ocean_speed():
     yield Row(name, f"{cold:.1f} s", "several days (paper)", "", "about 30 s", cold <= 33, cold)
 
     def nuts():
-        kernel = NUTS(model.numpyro_model(data), max_tree_depth=7, init_strategy=init_to_median)
+        kernel = NUTS(model.numpyro_model(data), max_tree_depth=7)
         mcmc = MCMC(kernel, num_warmup=100, num_samples=100, progress_bar=False)
         with precision():
             mcmc.run(jax.random.key(0))
