@@ -113,6 +113,19 @@ class Curves:
         """True for each curve without gaps."""
         return ~np.isnan(self.values).reshape(len(self), -1).any(axis=1)
 
+    @property
+    def observed(self) -> np.ndarray:
+        """True for each curve that has any value."""
+        return ~np.isnan(self.values).reshape(len(self), -1).all(axis=1)
+
+    def check_points_observed(self) -> None:
+        """Refuse grid points at which every curve is missing."""
+        if len(places := np.argwhere(np.isnan(self.values).all(axis=0))):
+            points = [
+                " ".join(str(a[i]) for a, i in zip(self.axes, at, strict=True)) for at in places
+            ]
+            raise InputError(f"No curve has a value at the points {listing(points)}. Drop them.")
+
     def __len__(self) -> int:
         return len(self.values)
 

@@ -175,6 +175,21 @@ class Graph:
             )
         return found
 
+    def notes(self, unobserved: int) -> list[str]:
+        """How a CAR model treats this graph's irregularities, for a fit's summary."""
+        notes = []
+        if self.n_components > 1:
+            notes.append(
+                f"The graph's {self.n_components} components are independent, and share their parameters."
+            )
+        if len(self.islands):
+            notes.append(
+                f"Islands are independent, with the variance of an area of one neighbour: {listing(self.islands)}."
+            )
+        if unobserved:
+            notes.append(f"{unobserved} areas without a curve were kept as unobserved.")
+        return notes
+
     def __len__(self) -> int:
         return len(self.ids)
 

@@ -1,43 +1,55 @@
-"""log det(D - rho W) as a smooth function of rho, tabulated once for a graph."""
+"""log det(D - rho W) as a smooth function of rho, tabulated once for a graph.
 
-from typing import NamedTuple
+It is analytic in the log odds of rho between its limits, so a short Chebyshev series through a few
+exact values holds it to many digits. No n x n matrix is formed on a large graph.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
-from scipy import sparse
+from scipy import sparse, special
 from scipy.sparse import csgraph
+from scipy.sparse.linalg import eigsh
 
-_DENSE_UP_TO = 600
-_NODES = 40
-_REACH = 18.0  # the series covers 1 - rho down to 2 exp(-18); the remainder is flat beyond
+from fmodels.data.registry import storable
+
+DENSE_UP_TO = 600  # areas
 
 
+@storable
 class LogDeterminant(NamedTuple):
-    """`unit_roots * log(1 - rho)`, plus a Chebyshev series in log((1 + rho) / (1 - rho)).
+    """`unit_roots * log(1 - rho / upper)`, plus a Chebyshev series in rho's log odds.
 
-    Each connected component with an edge contributes one unit root. It holds for 0 <= rho < 1.
+    Attributes:
+        limits: The lower and upper limits of rho. Its log odds are log((rho - lower) / (upper - rho)).
+        reach: The log odds that the series spans. Beyond the top, the series is flat.
     """
 
-    series: Array | np.ndarray
-    unit_roots: Array | np.ndarray
+    series: Any
+    unit_roots: Any
+    limits: Any
+    reach: Any
 
-    def __call__(self, log_gap: Array, log_odds: Array) -> Array:
-        """The value at log(1 - rho) and log((1 + rho) / (1 - rho)), which keep digits near 1."""
-        x = jnp.minimum(2 * log_odds / _REACH - 1, 1)
-        later = last = jnp.zeros_like(x)
+    def __call__(self, log_gap: Any, log_odds: Any, xp: Any = jnp) -> Array:
+        """The value at log(1 - rho / upper) and the log odds, which keep digits near the limit."""
+        x = xp.minimum(2 * (log_odds - self.reach[0]) / (self.reach[1] - self.reach[0]) - 1, 1)
+        later = last = xp.zeros_like(x)
         for index in range(len(self.series) - 1, 0, -1):  # Clenshaw's recurrence
             later, last = self.series[index] + 2 * x * later - last, later
         return self.series[0] + x * later - last + self.unit_roots * log_gap
 
-    def at(self, rho: Array) -> Array:
-        return self(jnp.log1p(-rho), jnp.log1p(rho) - jnp.log1p(-rho))
+    def at(self, rho: Any, xp: Any = jnp) -> Any:
+        """`xp` may be NumPy, which needs no compilation."""
+        lower, upper = self.limits
+        return self(xp.log1p(-rho / upper), xp.log((rho - lower) / (upper - rho)), xp)
 
-    def on_host(self, rho: np.ndarray) -> np.ndarray:
-        """`at` in NumPy, which needs no compilation."""
-        x = np.minimum(4 * np.arctanh(rho) / _REACH - 1, 1)
-        return chebyshev.chebval(x, np.asarray(self.series)) + self.unit_roots * np.log1p(-rho)
+    def rho_at(self, log_odds: Any, xp: Any = jnp) -> Any:
+        lower, upper = self.limits
+        return upper - (upper - lower) / (1 + xp.exp(log_odds))
 
 
 def neighbour_counts(adjacency: sparse.csr_array) -> np.ndarray:
@@ -46,38 +58,61 @@ def neighbour_counts(adjacency: sparse.csr_array) -> np.ndarray:
     return np.where(degree > 0, degree, 1.0)
 
 
-def exact_log_determinants(
-    adjacency: sparse.csr_array, diagonal: np.ndarray, rhos: np.ndarray
-) -> np.ndarray:
+def log_determinant(
+    adjacency: sparse.csr_array,
+    row_weighted: bool = True,
+    reach: tuple[float, float] = (0.0, 18.0),
+    nodes: int = 40,
+) -> LogDeterminant:
+    """Tabulate log det(D - rho W), or else log det(I - rho W). By default, for 0 <= rho < 1."""
+    if row_weighted:
+        diagonal, limits = neighbour_counts(adjacency), np.array([-1.0, 1.0])
+        islands = np.count_nonzero(adjacency.sum(axis=1) == 0)
+        unit_roots = csgraph.connected_components(adjacency, directed=False)[0] - islands
+    else:
+        diagonal, limits, unit_roots = np.ones(adjacency.shape[0]), admissible_range(adjacency), 1
+
+    def remainder(x: np.ndarray) -> np.ndarray:
+        rhos = limits[0] + np.ptp(limits) * special.expit(np.interp(x, (-1, 1), reach))
+        exact = _exact(adjacency, diagonal, rhos)
+        return exact - unit_roots * np.log1p(-rhos / limits[1])
+
+    series = chebyshev.chebinterpolate(remainder, nodes - 1)
+    return LogDeterminant(series, np.array(1.0 * unit_roots), limits, np.array(reach))
+
+
+def admissible_range(adjacency: sparse.csr_array) -> np.ndarray:
+    """The rho for which I - rho W is positive definite: the reciprocals of W's extreme eigenvalues."""
+    if adjacency.shape[0] <= DENSE_UP_TO:
+        return 1 / np.linalg.eigvalsh(adjacency.toarray())[[0, -1]]
+    beyond = 1.000001 * adjacency.sum(axis=1).max()
+    start = np.random.default_rng(0).normal(size=adjacency.shape[0])
+    options = {"k": 1, "v0": start, "return_eigenvectors": False, "tol": 1e-10}
+    return 1 / np.concatenate(
+        [eigsh(adjacency.tocsc(), sigma=s, **options) for s in (-beyond, beyond)]
+    )
+
+
+def _exact(adjacency: sparse.csr_array, diagonal: np.ndarray, rhos: np.ndarray) -> np.ndarray:
     """log det(diag(diagonal) - rho W) at each rho, from eigenvalues or sparse factorisations."""
-    if len(diagonal) <= _DENSE_UP_TO:
+    if len(diagonal) <= DENSE_UP_TO:
         spectrum = np.linalg.eigvalsh(adjacency.toarray() / np.sqrt(np.outer(diagonal, diagonal)))
         return np.log(diagonal).sum() + np.log1p(-np.outer(rhos, spectrum)).sum(axis=1)
     import qdldl
 
-    matrix = sparse.csc_matrix(sparse.triu(adjacency) + sparse.diags_array(diagonal))
-    on_diagonal = matrix.indices == np.repeat(np.arange(len(diagonal)), np.diff(matrix.indptr))
-    entries, solver, values = matrix.data.copy(), None, []
-    for rho in rhos:
-        matrix.data = np.where(on_diagonal, entries, -rho * entries)
-        if solver is None:
-            solver = qdldl.Solver(matrix, upper=True)
-        else:
-            solver.update(matrix, upper=True)  # reuses the ordering
-        values.append(np.log(solver.factors()[1]).sum())
-    return np.array(values)
+    pattern = sparse.csc_matrix(sparse.triu(adjacency) + sparse.diags_array(diagonal))
+    on_diagonal = pattern.indices == np.repeat(np.arange(len(diagonal)), np.diff(pattern.indptr))
 
+    def factorise(rhos: np.ndarray) -> list[float]:
+        matrix, solver, values = pattern.copy(), None, []
+        for rho in rhos:
+            matrix.data = np.where(on_diagonal, pattern.data, -rho * pattern.data)
+            if solver is None:
+                solver = qdldl.Solver(matrix, upper=True)
+            else:
+                solver.update(matrix, upper=True)  # reuses the ordering
+            values.append(np.log(solver.factors()[1]).sum())
+        return values
 
-def log_determinant(adjacency: sparse.csr_array) -> LogDeterminant:
-    """Tabulate log det(D - rho W) for a graph's W."""
-    islands = np.count_nonzero(adjacency.sum(axis=1) == 0)
-    unit_roots = csgraph.connected_components(adjacency, directed=False)[0] - islands
-
-    def remainder(x: np.ndarray) -> np.ndarray:
-        rhos = np.tanh((x + 1) * _REACH / 4)
-        exact = exact_log_determinants(adjacency, neighbour_counts(adjacency), rhos)
-        return exact - unit_roots * np.log1p(-rhos)
-
-    return LogDeterminant(
-        chebyshev.chebinterpolate(remainder, _NODES - 1), np.array(1.0 * unit_roots)
-    )
+    with ThreadPoolExecutor(2) as pool:  # more threads would each hold another factor
+        return np.concatenate(list(pool.map(factorise, np.array_split(rhos, 2))))

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from fmodels.data.errors import InputError
 from fmodels.results.domains import is_ordered
@@ -48,6 +49,8 @@ def label_axes(ax: Axes, domain: xr.DataArray, title: str, ylabel: str | None = 
     names = [literal(domain[dim].attrs.get("long_name", dim)) for dim in domain.dims]
     ax.set_title(textwrap.fill(literal(title), 48), fontsize="medium")
     ax.set_xlabel(names[-1])
+    if isinstance(ax.xaxis.get_major_locator(), MaxNLocator):  # not dates
+        ax.locator_params(axis="x", nbins=5)
     ax.set_ylabel(names[0] if domain.ndim == 2 else literal(ylabel or value_label(domain)))
 
 
@@ -148,6 +151,12 @@ def plot_excursion(effect: "Effect", ax: Axes | None, level: float, **options: A
 def plot_effects(effects: "list[Effect]", level: float = 0.95, **options: Any) -> Figure:
     """A panel for each effect, under one legend."""
     figure, axes = panels(len(effects))
+    return fill_panels(figure, axes, effects, level, **options)
+
+
+def fill_panels(
+    figure: Figure, axes: list[Axes], effects: "list[Effect]", level: float, **options: Any
+) -> Figure:
     entries: dict[str, Any] = {}
     for effect, ax in zip(effects, axes, strict=True):
         of_areas = () if "area" in effect.domain.dims else ("shapes", "ids")
@@ -164,7 +173,9 @@ def plot_effects(effects: "list[Effect]", level: float = 0.95, **options: Any) -
 def legend(ax: Axes) -> None:
     # Finding the best place takes seconds on a long curve.
     crowded = any(np.size(line.get_xdata()) > 5000 for line in ax.lines)
-    ax.legend(loc="upper right" if crowded else "best", fontsize="small", edgecolor="none")
+    ax.legend(
+        loc="upper right" if crowded else "best", fontsize="small", edgecolor="none", framealpha=0.5
+    )
 
 
 def _mark(ax: Axes, grid: np.ndarray, flags: np.ndarray, label: str) -> None:

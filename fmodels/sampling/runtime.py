@@ -1,6 +1,7 @@
 """Precision, keys, cores and the compilation cache."""
 
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -14,6 +15,9 @@ from fmodels.data.errors import check_choice, check_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+# Hold this around a kernel with batched LAPACK calls. Two at once can starve XLA's thread pool.
+ONE_BATCH = threading.Lock()
 
 
 @contextmanager
@@ -45,6 +49,8 @@ def signature(tree: Any) -> tuple[Any, ...]:
 
 def stack(trees: list[Any]) -> Any:
     """Pytrees of one signature, as one pytree with a new first axis."""
+    if len(trees) == 1:  # a view spares copying large data
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], trees[0])
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 

@@ -3,6 +3,7 @@
 from fmodels.simulate.dirichlet import gp_groups, level_readings, shared_atom_groups
 from fmodels.simulate.gmrf import anova_births, anova_curves, anova_globe, anova_surfaces
 from fmodels.simulate.mixed import copy_number_map, spiky_spectra
+from fmodels.simulate.profile import fcar_curves
 
 __all__ = [
     "anova_births",
@@ -10,6 +11,7 @@ __all__ = [
     "anova_globe",
     "anova_surfaces",
     "copy_number_map",
+    "fcar_curves",
     "gp_groups",
     "level_readings",
     "shared_atom_groups",

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from fmodels.data.errors import InputError
-from fmodels.models.dirichlet.factors import cholesky, solve
+from fmodels.likelihood.factors import cholesky, solve
 from fmodels.sampling import variates
 
 _MAX_ENTRIES = 1e8

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fmodels.models.dirichlet.factors import cholesky, log_det, solve
+from fmodels.likelihood.factors import cholesky, log_det, solve
 from fmodels.sampling import variates
 
 

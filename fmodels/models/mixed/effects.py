@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from fmodels.likelihood.elimination import conditional, eliminate, substitute
+from fmodels.likelihood.factors import cholesky, solve
 from fmodels.likelihood.gaussian import Information
 from fmodels.models.mixed.priors import SHRINKAGE
 from fmodels.models.mixed.problem import EffectPrior, Problem
@@ -238,15 +238,15 @@ def _integrate_block(
     m = len(variance)
     precision, root = jnp.moveaxis(info.precision, -1, 0), jnp.sqrt(variance.T)[..., None]
     inner = jnp.eye(m) + root * precision[:, -m:, -m:] * root.swapaxes(1, 2)
-    lower = jax.lax.linalg.cholesky(inner, symmetrize_input=False)
+    lower = cholesky(inner)
     sides = jnp.concatenate([precision[:, -m:, :-m], info.shift.T[:, -m:, None]], axis=2)
-    solved = solve_triangular(lower, root * sides, lower=True)
+    solved = solve(lower, root * sides)
     removed = jnp.einsum("kma,kmb->abk", solved[..., :-1], solved)
 
     def finish(delta: Array) -> Array:
         left = solved[..., -1] - jnp.einsum("kma,ak->km", solved[..., :-1], delta)
         left += variates.normal(key, left.shape)
-        levels = root * solve_triangular(lower, left[..., None], lower=True, trans="T")
+        levels = root * solve(lower, left[..., None], transposed=True)
         return jnp.concatenate([delta, levels[..., 0].T])
 
     kept = info.precision[:-m, :-m] - removed[:, :-1], info.shift[:-m] - removed[:, -1]

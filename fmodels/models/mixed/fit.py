@@ -16,7 +16,7 @@ from fmodels.data.ids import match
 from fmodels.data.registry import storable
 from fmodels.data.tables import as_table
 from fmodels.models.mixed.layout import Layout
-from fmodels.models.mixed.preparation import Units, observed_design, observed_rows
+from fmodels.models.mixed.preparation import Units, observed_design
 from fmodels.results import Effect, SampledFit, domains
 from fmodels.results.fit import describe
 from fmodels.sampling.diagnostics import spread_out
@@ -89,7 +89,7 @@ class MixedFit(SampledFit):
         if "mixing" not in self.chains.averages:
             raise InputError("Outlier scores need FMM(errors='laplace').")
         transform, mixing = self.units.transform, self.chains.averages["mixing"]
-        labels = self.data.covariates.index[observed_rows(self.data)]
+        labels = self.data.covariates.index[self.data.observed]
         if not pointwise:
             return xr.DataArray(
                 mixing.mean(axis=1), {"curve": np.asarray(labels)}, ["curve"], "score"
@@ -136,7 +136,7 @@ class MixedFit(SampledFit):
         (places,) = np.nonzero(np.asarray(self.data.covariates.index == row))
         if len(places) != 1:
             raise InputError(f"{len(places)} curves have the row label {row!r}, not one.")
-        if not observed_rows(self.data)[places[0]]:
+        if not self.data.observed[places[0]]:
             raise InputError(
                 f"Curve {row!r} has no values. Use posterior_predictive or predict_area."
             )
@@ -167,7 +167,7 @@ class MixedFit(SampledFit):
         notes, real = [], self.units.gaps[:, 0][self.units.gaps[:, 0] >= 0]
         if real.size:
             notes.append(f"{real.size} missing values in {len(set(real))} curves were sampled.")
-        if empty := (~observed_rows(self.data)).sum():
+        if empty := (~self.data.observed).sum():
             notes.append(f"{empty} curves have no values.")
         if len(self.units.scale) < self.data.domain.size:
             notes.append(

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from fmodels.bases import Transform
-from fmodels.data import Curves, InputError
-from fmodels.data.errors import listing
+from fmodels.data import InputError
 from fmodels.likelihood.logdet import neighbour_counts
 from fmodels.models.mixed.problem import Gaps, RowSparse
 
@@ -24,17 +23,9 @@ class Arrangement(NamedTuple):
     scale: float
 
 
-def check_gaps(values: np.ndarray, curves: Curves) -> np.ndarray:
-    """The mask of missing values, refused if they cannot be sampled."""
+def check_gaps(values: np.ndarray) -> np.ndarray:
+    """The mask of missing values, refused if there are too many to sample."""
     missing = np.isnan(values)
-    if not len(values):
-        raise InputError("Every value is missing.")
-    if missing.all(axis=0).any():
-        places = np.argwhere(missing.all(axis=0).reshape(curves.values.shape[1:]))
-        points = [
-            " ".join(str(a[i]) for a, i in zip(curves.axes, at, strict=True)) for at in places
-        ]
-        raise InputError(f"No curve has a value at the points {listing(points)}. Drop them.")
     if missing.sum() * values.shape[1] > MAX_GAP_NUMBERS:
         raise InputError(
             f"{missing.sum():,} missing values on {values.shape[1]:,} points are too many to "
@@ -42,20 +33,6 @@ def check_gaps(values: np.ndarray, curves: Curves) -> np.ndarray:
             "(curves[curves.complete] keeps the whole ones), or fit the grid in sections."
         )
     return missing
-
-
-def first_guess(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    """Fill each gap with the mean curve plus the curve's own deviation, interpolated."""
-    if not missing.any():
-        return values
-    mean, points = np.nanmean(values, axis=0), np.arange(values.shape[1])
-    filled = values.copy()
-    for row in np.flatnonzero(missing.any(axis=1)):
-        gap, seen = missing[row], ~missing[row]
-        filled[row, gap] = mean[gap] + np.interp(
-            points[gap], points[seen], (values[row] - mean)[seen]
-        )
-    return filled
 
 
 def arrange(

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from fmodels.likelihood.factors import cholesky, solve
 from fmodels.likelihood.strata import Statistics
 from fmodels.models.mixed.problem import Gaps, Problem, Rows
 from fmodels.sampling import variates
@@ -66,9 +66,8 @@ def _draw_points(gaps: Gaps, values: Array, precision: Array, pull: Array, noise
     shift = (
         gaps.shift[..., None] + gaps.basis @ pull[..., None] - gaps.precision @ values[..., None]
     )
-    lower = jnp.linalg.cholesky(joint)
-    whitened = solve_triangular(lower, shift, lower=True) + noise[..., None]
-    return solve_triangular(lower, whitened, lower=True, trans="T")[..., 0]
+    lower = cholesky(joint)
+    return solve(lower, solve(lower, shift) + noise[..., None], transposed=True)[..., 0]
 
 
 def _movement(gaps: Gaps, values: Array) -> Array:

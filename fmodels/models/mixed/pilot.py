@@ -75,7 +75,7 @@ def _spatial(
         squares[index] = np.maximum(weight @ stats.yy - (explained**2).sum(axis=0), _FLOOR)
         profile[index] = -np.log(root.diagonal()).sum()
     log_det: Any = strata.log_det
-    profile += (log_det.on_host(rhos)[:, None] - (strata.count.sum() - p) * np.log(squares)) / 2
+    profile += (log_det.at(rhos, np)[:, None] - (strata.count.sum() - p) * np.log(squares)) / 2
     if separable:
         profile = profile.sum(axis=1, keepdims=True)
     likelihood, uniform = special.softmax(profile, axis=0), rhos * (1 - rhos) / (rhos @ (1 - rhos))

@@ -12,6 +12,7 @@ from fmodels.data import Curves, InputError
 from fmodels.data.errors import listing
 from fmodels.data.formula import Design, build_design, check_replicated
 from fmodels.data.registry import storable
+from fmodels.likelihood.filling import first_guess
 from fmodels.models.mixed import gap_layout
 from fmodels.models.mixed.assembly import Standardised, assemble
 from fmodels.models.mixed.columns import centre, whiten
@@ -56,20 +57,16 @@ class Units:
     unobserved: np.ndarray
 
 
-def observed_rows(curves: Curves) -> np.ndarray:
-    """True for each curve that has any value."""
-    return ~np.isnan(curves.values).reshape(len(curves), -1).all(axis=1)
-
-
 def observed_design(formula: str, curves: Curves) -> Design:
-    return build_design(formula, curves.covariates[observed_rows(curves)])
+    return build_design(formula, curves.covariates[curves.observed])
 
 
 def prepare(model: Any, curves: Curves, layout: Layout) -> tuple[Problem, Units]:
     """Validate, transform and standardise."""
-    observed = np.flatnonzero(observed_rows(curves))
+    curves.check_points_observed()
+    observed = np.flatnonzero(curves.observed)
     values = curves.values.reshape(len(curves), -1)[observed]
-    missing = gap_layout.check_gaps(values, curves)
+    missing = gap_layout.check_gaps(values)
     design = observed_design(model.formula, curves)
     _check_design(design, model.covariance or {})
     nodes, groups, n = layout.nodes[observed], layout.groups, len(layout.groups)
@@ -80,7 +77,7 @@ def prepare(model: Any, curves: Curves, layout: Layout) -> tuple[Problem, Units]
         raise InputError(f"The variance groups {listing(empty)} have no values. Drop their rows.")
 
     fixed = centre(design)
-    guess = gap_layout.first_guess(values, missing)
+    guess = first_guess(values, missing)
     level = guess.mean() if fixed.constant.any() else 0.0
     transform = model.basis.build(guess - level, curves.axes)
     transform = _decorrelated(transform, guess - level, fixed.matrix, missing)

@@ -85,20 +85,7 @@ class SpatialFit(MixedFit):
 
     @property
     def notes(self) -> list[str]:
-        graph, notes = self.model.graph, []
-        if graph.n_components > 1:
-            notes.append(
-                f"The graph's {graph.n_components} components are independent, and share rho and s."
-            )
-        if len(graph.islands):
-            notes.append(
-                f"Islands have independent residuals of variance s: {listing(graph.islands)}."
-            )
-        if self.units.unobserved.size:
-            notes.append(
-                f"{self.units.unobserved.size} areas without a curve were kept as unobserved."
-            )
-        return notes + super().notes
+        return self.model.graph.notes(self.units.unobserved.size) + super().notes
 
     def _random_part(self, term: Any) -> Effect:
         """A random term's share of one curve. A new level's is drawn from its distribution."""

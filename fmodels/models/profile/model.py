@@ -1,0 +1,108 @@
+"""ProfileFCAR: what a user writes down."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from fmodels.data import Curves, Graph, InputError
+from fmodels.data.errors import check_choice, check_share, check_type, listing
+from fmodels.data.formula import parse
+from fmodels.data.registry import storable
+from fmodels.models.base import Model, Task
+from fmodels.models.profile import estimators, gaps
+from fmodels.models.profile.estimators import Estimate
+from fmodels.models.profile.fit import ProfileFit
+from fmodels.models.profile.preparation import Coordinates, Map, lay_out, reduce
+from fmodels.sampling.driver import n_bytes
+from fmodels.sampling.runtime import ONE_BATCH, precision, signature, stack
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class ProfileFCAR(Model[ProfileFit]):
+    """One curve an area, with a single parameter for the dependence between neighbours.
+
+    Given the others, area i's curve is Gaussian with covariance Gamma / d_i and the mean
+    x_i' beta + rho / d_i * (the sum of its neighbours' residual curves).
+
+    Args:
+        formula: The fixed effects of the mean, such as "~ 1" or "~ region".
+        area: The column that holds each curve's graph id. By default, the row labels.
+        method: "reml", with a likelihood-ratio interval, or the paper's "alternating" algorithm.
+        fve: The share of variance that the components must explain. By default 0.95 when
+            alternating, while REML uses all that it can.
+        weights: "row", where d_i is the number of neighbours, or "binary", where d_i is 1.
+    """
+
+    formula: str
+    graph: Graph
+    area: str | None = None
+    method: str = "reml"
+    fve: float | None = None
+    weights: str = "row"
+
+    def __post_init__(self) -> None:
+        parse(self.formula)
+        check_type("graph", self.graph, Graph)
+        check_choice("method", self.method, ("reml", "alternating"))
+        check_choice("weights", self.weights, ("row", "binary"))
+        if self.fve is not None:
+            check_share("fve", self.fve, allow_one=True)
+        if not self.graph.n_edges:
+            raise InputError("The graph has no edges, so there is no dependence to estimate.")
+
+    def prepare(self, data: Curves, *, dtype: Any = "float64", **unknown: Any) -> Task:
+        if unknown:
+            raise InputError(f"ProfileFCAR.fit has no option {listing(unknown)}.")
+        dtype = dtype if isinstance(dtype, str) else np.dtype(dtype).name
+        laid, shape, spread = lay_out(self, data), data.values.shape[1:], None
+        missing = np.isnan(laid.values)
+        if missing.any():
+            laid, spread = gaps.fill(laid, partial(self._interim, shape))
+        arrays, coordinates = reduce(self, laid, shape, spread)
+        arguments: tuple = (arrays,)
+        if self.method == "alternating":
+            arguments = self._alternating_arguments(laid, shape, spread, arrays)
+        payload = (arguments, dtype, data, coordinates, laid.values[missing])
+        return Task((signature(arguments), dtype), n_bytes(arguments) // 8, payload)
+
+    def solve(self, tasks: list[Task], seeds: list[int], progress: bool) -> list[ProfileFit]:
+        estimates = _estimate(self.method, [task.payload[0] for task in tasks], tasks[0].payload[1])
+        return [
+            ProfileFit(self, task.payload[2], estimate, *task.payload[3:], seed)
+            for task, estimate, seed in zip(tasks, estimates, seeds, strict=True)
+        ]
+
+    def _interim(
+        self, shape: tuple[int, ...], laid: Map, spread: np.ndarray | None
+    ) -> tuple[Estimate, Coordinates]:
+        arrays, coordinates = reduce(replace(self, method="reml", fve=None), laid, shape, spread)
+        return _estimate("reml", [(arrays,)], "float64")[0], coordinates
+
+    def _alternating_arguments(
+        self, laid: Map, shape: tuple[int, ...], spread: np.ndarray | None, arrays: Any
+    ) -> tuple:
+        """The paper centres by ordinary least squares. Unobserved areas take their expectations."""
+        residuals = np.linalg.lstsq(arrays.x, arrays.y)[0]
+        if laid.unobserved.size:
+            rho = float(self._interim(shape, laid, spread)[0].rho)
+            plain = arrays.y - arrays.x @ residuals
+            plain[laid.unobserved] = gaps.conditional_residuals(laid, rho, plain, laid.unobserved)
+            residuals = np.linalg.lstsq(arrays.x, arrays.y - plain)[0]
+        return arrays, residuals
+
+
+@partial(jax.jit, static_argnums=0)
+def kernel(method: str, arguments: tuple) -> Estimate:
+    """Estimate each data set along the first axis."""
+    return jax.vmap(getattr(estimators, method))(*arguments)
+
+
+def _estimate(method: str, arguments: list[tuple], dtype: str) -> list[Estimate]:
+    with ONE_BATCH, precision(dtype):
+        leaves, structure = jax.tree.flatten(jax.device_get(kernel(method, stack(arguments))))
+    leaves = [leaf.astype(float) if leaf.dtype.kind == "f" else leaf for leaf in leaves]
+    return [jax.tree.unflatten(structure, parts) for parts in zip(*leaves, strict=True)]
