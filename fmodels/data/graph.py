@@ -180,11 +180,12 @@ class Graph:
         notes = []
         if self.n_components > 1:
             notes.append(
-                f"The graph's {self.n_components} components are independent, and share their parameters."
+                f"The graph's {self.n_components} components are independent, with one rho."
             )
         if len(self.islands):
             notes.append(
-                f"Islands are independent, with the variance of an area of one neighbour: {listing(self.islands)}."
+                "Islands are independent, with the variance of an area of one neighbour: "
+                f"{listing(self.islands)}."
             )
         if unobserved:
             notes.append(f"{unobserved} areas without a curve were kept as unobserved.")

@@ -7,7 +7,7 @@ from scipy import linalg
 
 
 class LowRankNormal(NamedTuple):
-    """A covariance over the grid: `variances` along the orthonormal `axes`, and `noise` elsewhere."""
+    """A covariance: `variances` along the orthonormal `axes`, and `noise` elsewhere."""
 
     axes: np.ndarray
     variances: np.ndarray

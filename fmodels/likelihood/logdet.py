@@ -25,7 +25,7 @@ class LogDeterminant(NamedTuple):
     """`unit_roots * log(1 - rho / upper)`, plus a Chebyshev series in rho's log odds.
 
     Attributes:
-        limits: The lower and upper limits of rho. Its log odds are log((rho - lower) / (upper - rho)).
+        limits: Those of rho. Its log odds are log((rho - lower) / (upper - rho)).
         reach: The log odds that the series spans. Beyond the top, the series is flat.
     """
 
@@ -82,7 +82,7 @@ def log_determinant(
 
 
 def admissible_range(adjacency: sparse.csr_array) -> np.ndarray:
-    """The rho for which I - rho W is positive definite: the reciprocals of W's extreme eigenvalues."""
+    """The rho for which I - rho W is positive definite: 1 over W's extreme eigenvalues."""
     if adjacency.shape[0] <= DENSE_UP_TO:
         return 1 / np.linalg.eigvalsh(adjacency.toarray())[[0, -1]]
     beyond = 1.000001 * adjacency.sum(axis=1).max()

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import stats
 
 import fmodels as fm
 from benchmarks.profile import dense_alternating, irregular_graph
@@ -68,10 +68,10 @@ def test_reml_matches_a_dense_likelihood(weights, rho):
 def test_unobserved_areas_are_integrated_out_exactly():
     curves, rows = sample(), np.delete(np.arange(30), [3, 4, 17])
     fit = fm.ProfileFCAR("~ x", GRAPH).fit(curves[rows])
-    best = optimize.minimize_scalar(
-        lambda r: -dense_reml(r, curves.values, rows=rows)[0], bounds=(0, 0.999)
-    )
-    assert fit.rho == pytest.approx(best.x, abs=1e-4)
+    rhos = np.array([fit.rho, -0.5, 0, 0.5, 0.7, 0.9, 0.99])  # this likelihood has two modes
+    dense = np.array([dense_reml(rho, curves.values, rows=rows)[0] for rho in rhos])
+    np.testing.assert_allclose(fit.log_likelihood(rhos), dense - dense.max(), atol=1e-4)
+    assert fit.interval(0.9)[0] < 0.7
     covariance = np.linalg.inv(precision(fit.rho))
     for area in (3, 9):
         known = rows[rows != area]

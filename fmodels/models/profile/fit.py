@@ -72,12 +72,17 @@ class ProfileFit(Fit):
             lower, upper = np.clip([self.rho - half, self.rho + half], *self._reach)
             return float(lower), float(upper)
 
-        def excess(rho: float) -> float:
+        def excess(rho: Any) -> Any:
             return self.log_likelihood(rho) + z**2 / 2
 
+        # On a small map the likelihood can have two modes, so find the outermost crossings.
+        grid = np.union1d(np.linspace(*self._reach, 200), self.rho)
+        inside = np.flatnonzero(excess(grid) >= 0)
         lower, upper = (
-            end if excess(end) >= 0 else optimize.brentq(excess, end, self.rho, xtol=1e-10)
-            for end in self._reach
+            optimize.brentq(excess, grid[last], grid[beyond], xtol=1e-10)
+            if 0 <= beyond < len(grid)
+            else float(grid[last])
+            for last, beyond in ((inside[0], inside[0] - 1), (inside[-1], inside[-1] + 1))
         )
         return lower, upper
 
@@ -171,7 +176,7 @@ class ProfileFit(Fit):
         return replace(self.data, values=values)
 
     def plot(self, level: float = 0.95, **options: Any) -> Any:
-        """The two covariances and their difference, the profile likelihood, and the mean's terms."""
+        """The two covariances and their difference, the profile likelihood, and the mean."""
         from fmodels.models.profile.plots import overview
 
         return overview(self, level, **options)
@@ -188,15 +193,16 @@ class ProfileFit(Fit):
         if self.on_boundary:
             lower, upper = self.admissible
             notes.append(
-                f"rho is on the boundary of its range ({lower:.4g}, {upper:.4g}): the dependence is "
-                "at least as strong as this model can express."
+                f"rho is on the boundary of its range ({lower:.4g}, {upper:.4g}): the dependence "
+                "is at least as strong as this model can express."
                 + " The overall mean is then barely identified."
                 * (self.rho > 0)
             )
         if self.filled.size:
             share = self.filled.size / self.data.values.size
             notes.append(
-                f"{self.filled.size} missing values ({share:.2%}) were filled by conditional expectation."
+                f"{self.filled.size} missing values ({share:.2%}) were filled "
+                "by conditional expectation."
             )
         return notes + self.model.graph.notes(self._map.unobserved.size) + super().notes
 

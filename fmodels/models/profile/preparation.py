@@ -74,8 +74,8 @@ def lay_out(model: Any, curves: Curves) -> Map:
         )
     if n - len(areas) > _MAX_UNOBSERVED:
         raise InputError(
-            f"{n - len(areas)} of the graph's areas have no curve, and at most {_MAX_UNOBSERVED} may "
-            "be unobserved. Build the graph of the areas under study."
+            f"{n - len(areas)} of the graph's areas have no curve, and at most {_MAX_UNOBSERVED} "
+            "may be unobserved. Build the graph of the areas under study."
         )
     x, values = np.zeros((n, len(design.names))), np.zeros((n, curves.values[0].size))
     x[areas], values[areas] = design.fixed, curves.values.reshape(len(curves), -1)[observed]
