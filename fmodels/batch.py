@@ -17,6 +17,7 @@ from tqdm import tqdm
 
 from fmodels.data import Curves, InputError, Observations
 from fmodels.data.errors import check_count, listing, warn
+from fmodels.data.reuse import reusing
 from fmodels.loading import load
 from fmodels.models.base import Task
 from fmodels.results.codec import encode
@@ -107,12 +108,14 @@ def _here(
     if batch_memory is None:
         batch_memory = _CPU_BATCH if jax.default_backend() == "cpu" else _DEVICE_BATCH
     for alike in _grouped(pending, _outline):
-        tasks = []
-        for position, data in alike:
-            try:
-                tasks.append((position, model.prepare(data, **options)))
-            except Exception as error:  # one bad data set must not lose the others
-                yield position, FailedFit(position, error)
+        tasks, failures = [], []
+        with reusing():
+            for position, data in alike:
+                try:
+                    tasks.append((position, model.prepare(data, **options)))
+                except Exception as error:  # one bad data set must not lose the others
+                    failures.append((position, FailedFit(position, error)))
+        yield from failures
         for group in _grouped(tasks, lambda task: task.shape):
             widest = int(np.clip(batch_memory * 1e9 // max(group[0][1].size, 1), 1, _WIDEST))
             batches = _split(group, widest)

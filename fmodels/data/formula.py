@@ -15,6 +15,7 @@ from formulae.scanner import Scanner
 
 from fmodels.data.errors import InputError, check_type, listing
 from fmodels.data.ids import match
+from fmodels.data.reuse import reusable
 from fmodels.data.tables import as_table, column, factor
 
 _MATH = {
@@ -118,6 +119,7 @@ def parse(formula: str) -> Any:
     return description
 
 
+@reusable
 def build_design(formula: str, covariates: pd.DataFrame) -> Design:
     """Evaluate a formula, refusing unknown columns, gaps and aliased columns.
 

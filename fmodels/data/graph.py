@@ -12,6 +12,7 @@ from scipy.sparse import csgraph
 from fmodels.data.errors import InputError, check_count, listing
 from fmodels.data.ids import as_ids, match
 from fmodels.data.registry import storable
+from fmodels.data.reuse import reusable
 from fmodels.data.tables import as_numbers, as_table, column, is_polars
 from fmodels.data.weights import symmetric_weights
 
@@ -156,6 +157,7 @@ class Graph:
         """The ids of the areas without a neighbour."""
         return self.ids[self.degree == 0]
 
+    @reusable
     def locate(self, table: pd.DataFrame, area: str | None, unique: bool = True) -> np.ndarray:
         """The graph position of each row, by its id in column `area` or else its row label."""
         ids = as_ids(table.index if area is None else column(table, area))

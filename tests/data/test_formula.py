@@ -4,6 +4,7 @@ import pytest
 
 import fmodels as fm
 from fmodels.data.formula import build_design, check_replicated
+from fmodels.data.reuse import reusing
 
 TABLE = pd.DataFrame(
     {
@@ -50,3 +51,12 @@ def test_names_and_new_rows():
 def test_bad_formulas_are_explained(formula, message):
     with pytest.raises(fm.InputError, match=message):
         check_replicated(build_design(formula, TABLE))
+
+
+def test_a_batch_reuses_only_equal_tables():
+    reordered = TABLE.assign(dose=TABLE["dose"].cat.reorder_categories(["h", "unused", "l"]))
+    with reusing():
+        tables = (TABLE, TABLE.copy(), reordered, reordered.assign(x=-TABLE["x"]))
+        first, same, other, negated = (build_design("~ x + dose", table) for table in tables)
+    assert same is first is not build_design("~ x + dose", TABLE)
+    assert (other.names[2], negated.fixed[0, 1]) == ("dose[l]", -1)

@@ -59,9 +59,7 @@ class ProfileFit(Fit):
 
     def log_likelihood(self, rho: Any) -> Any:
         """The profile log likelihood, less its maximum."""
-        return self.estimate.profile(np.clip(rho, *self._reach), np) - self.estimate.profile(
-            self.rho, np
-        )
+        return self.estimate.profile(np.clip(rho, *self._reach), np) - self._peak
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """A likelihood-ratio interval, or when alternating the Wald one, cut to the range."""
@@ -253,7 +251,11 @@ class ProfileFit(Fit):
         coords = {dim: (dim, grid, label) for dim in ("row", "col")}
         return xr.DataArray(matrix, coords, list(coords), attrs={"long_name": "covariance"})
 
-    @property
+    @cached_property
+    def _peak(self) -> float:
+        return self.estimate.profile(self.rho, np)
+
+    @cached_property
     def _reach(self) -> tuple[float, float]:
         """The part of the admissible range that the search covers: all but a sliver at each end."""
         log_det = self.estimate.profile.log_det
