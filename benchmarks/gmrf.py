@@ -18,7 +18,11 @@ from benchmarks.common import Row, Skip, cold_and_warm, peak_gigabytes, real_dat
 from fmodels.simulate import anova_births, anova_curves, anova_globe, anova_surfaces
 
 SIMULATE = {"curves": anova_curves, "surfaces": anova_surfaces}
-BASIS_SIZES = {"curves": (10, 20), "surfaces": (50, 100)}
+# mgcv's smooths. It is timed with the first, and scored with the best.
+BASES = {
+    "curves": [("s", 20), ("s", 10), ("s", 14)],
+    "surfaces": [("s", 50), ("s", 100), ("te", 7), ("te", 10)],
+}
 SMOOTHEST = {"curves": fm.Matern(alpha=5), "surfaces": fm.Matern(alpha=5, nodes=400)}
 EXACT = {"curves": (1.7, 2.3), "surfaces": (5.6, 5.8)}  # the second-order walk's errors, x 1e4
 
@@ -27,7 +31,7 @@ BAM = """
 places <- read.csv("places.csv"); ys <- read.csv("readings.csv")
 at <- places[!duplicated(places[names(places) != "sign"]), ]
 x <- paste(setdiff(names(places), "sign"), collapse = ",")
-form <- as.formula(sprintf("y ~ s(%s, k = {k}) + s(%s, by = sign, k = {k})", x, x))
+form <- as.formula(sprintf("y ~ {smooth}(%s, k = {k}) + {smooth}(%s, by = sign, k = {k})", x, x))
 for (y in ys) {{
   places$y <- y
   time <- system.time(fit <- bam(form, {family}, places, discrete = TRUE))[["elapsed"]]
@@ -55,12 +59,13 @@ def run_r(script, **tables):
     return np.loadtxt(io.StringIO(printed), ndmin=2) if printed else None
 
 
-def bam(datasets, family, k):
+def bam(datasets, family, smooth, k):
     first = datasets[0]
     mesh = np.meshgrid([1, -1], range(len(first) // 2), *first.axes, indexing="ij")
     places = {f"x{i}": axis.ravel() for i, axis in enumerate(mesh[2:])} | {"sign": mesh[0].ravel()}
     readings = pd.DataFrame({f"y{i}": curves.values.ravel() for i, curves in enumerate(datasets)})
-    script = BAM.format(k=k, family="gaussian" if family == "gaussian" else "binomial")
+    family = "gaussian" if family == "gaussian" else "binomial"
+    script = BAM.format(smooth=smooth, k=k, family=family)
     return run_r(script, places=pd.DataFrame(places), readings=readings)
 
 
@@ -81,8 +86,8 @@ def race(name, model, data, peer_seconds, allowed):
 
 
 def simulation_speed(family, shape, allowed):
-    data, k = SIMULATE[shape](family)[0], BASIS_SIZES[shape][shape == "curves"]
-    peer = bam([data] * 5, family, k)
+    data, (smooth, k) = SIMULATE[shape](family)[0], BASES[shape][0]
+    peer = bam([data] * 5, family, smooth, k)
     seconds = None if peer is None else peer[:, 0]
     model = fm.GMRFAnova("~ S(group)", family=family)
     return race(f"GMRF, {family} {shape} (mgcv with k = {k})", model, data, seconds, allowed)
@@ -177,14 +182,14 @@ def simulation_accuracy(family, shape, runs):
             yield Row(label, ours)
         label = f"{title}, {name}: simultaneous bands that cover"
         yield Row(label, f"{coverage:.1%}", target="at least 93%", met=bool(coverage >= 0.93))
-    peers = [bam(datasets, family, k) for k in BASIS_SIZES[shape]]
+    peers = [bam(datasets, family, *basis) for basis in BASES[shape]]
     if peers[0] is None:
         raise Skip("the comparison needs R with mgcv")
     true = np.array([values.ravel() for values in truth.values()])
     squares = [(peer[:, 1:].reshape(runs, 2, -1) - true) ** 2 for peer in peers]
     peer = 1e4 * np.min([square.mean(axis=(0, 2)) for square in squares], axis=0)
     best = min(errors, key=lambda name: errors[name].sum())
-    ratios, label = errors[best] / peer, f"{title}: best prior ({best}) against the best basis size"
+    ratios, label = errors[best] / peer, f"{title}: best prior ({best}) against the best basis"
     met = bool((ratios <= 1).all())
     yield Row(label, pair(errors[best]), f"mgcv {pair(peer)}", pair(ratios), "ratio at most 1", met)
 

@@ -94,19 +94,17 @@ def test_sequential_integration_against_the_orthant_formula():
 def test_excursions_and_moments_against_brute_force(name, term, at):
     effect = fitted(name).effect(term, at)
     draws = replace(fitted(name), n_draws=40_000, seed=1).effect(term, at).draws.values
-    excursion = effect.excursion()
-    function, holding = excursion["function"].values, draws * np.sign(np.median(draws, axis=0)) > 0
-    brute = [holding[:, function >= level].all(axis=1).mean() for level in function]
-    assert function.min() < 0.5 and function.max() > 0.9
-    # Sequential integration here is worth some 8000 plain draws.
-    np.testing.assert_allclose(
-        function, brute, atol=z_limit(23) * np.sqrt(0.25 / 40_000 + 0.25 / 8000)
-    )
+    holding = draws * np.sign(np.median(draws, axis=0)) > 0
+    for source in (effect, Effect(effect.draws.values, effect.domain)):
+        function = source.excursion()["function"].values
+        brute = [holding[:, function >= level].all(axis=1).mean() for level in function]
+        assert function.min() < 0.5 and function.max() > 0.9
+        worth = 8000 if source is effect else 2000  # in plain draws
+        error = np.sqrt(0.25 / 40_000 + 0.25 / worth)
+        np.testing.assert_allclose(function, brute, atol=z_limit(23) * error)
     error = z_limit(46) / np.sqrt(40_000)
     assert np.abs((draws.mean(axis=0) - effect.mean) / effect.sd).max() < error
     np.testing.assert_allclose(draws.std(axis=0), effect.sd, rtol=2 * error)
-    plain = Effect(draws, effect.domain).excursion()["function"]
-    assert np.abs(np.sort(plain) - np.sort(function)).max() < 0.03
 
 
 def test_waic_against_its_definition():
