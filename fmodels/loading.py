@@ -14,4 +14,5 @@ def load(path: str | PathLike[str]) -> Any:
     family = storage.family_of(path)
     if family in _FAMILIES:
         import_module(f"fmodels.models.{family}")  # registers the family's classes
-    return storage.read(path)
+    stored = storage.read(path)
+    return stored.restore() if family == "classifier" else stored  # an estimator is no dataclass

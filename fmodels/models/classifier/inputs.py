@@ -1,0 +1,104 @@
+"""Read X, y and covariates in the forms that scikit-learn and this library pass around."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+from sklearn.utils import check_array, column_or_1d
+from sklearn.utils.multiclass import check_classification_targets
+
+from fmodels.data import Curves, InputError
+from fmodels.data.errors import listing
+from fmodels.data.tables import as_table, column, is_polars
+
+
+def read_curves(X: Any, covariates: Any, variables: Collection[str]) -> Curves:
+    """X as `Curves`. Columns of a table X that are among `variables` are covariates."""
+    if isinstance(X, list) and X and all(isinstance(part, Curves) for part in X):
+        values = np.concatenate([part.values for part in X])  # scikit-learn splits row by row
+        X = replace(X[0], values=values, covariates=pd.concat([part.covariates for part in X]))
+    if isinstance(X, Curves):
+        curves = X if covariates is None else replace(X, covariates=covariates)
+    else:
+        if isinstance(X, pd.DataFrame) or is_polars(X):
+            X = as_table(X) if is_polars(X) else X
+            if inside := [name for name in X.columns if name in variables]:
+                given = Curves(X.drop(columns=inside), covariates=covariates).covariates
+                covariates = given.assign(**{name: X[name].array for name in inside})
+                X = X.drop(columns=inside)
+        elif not isinstance(X, xr.DataArray | np.ma.MaskedArray):
+            X = _as_array(X)
+        curves = Curves(X, covariates=covariates)
+    if not curves.observed.all():
+        rows = listing(curves.covariates.index[~curves.observed])
+        raise InputError(f"The curves in rows {rows} have no values at all. Drop them.")
+    return curves
+
+
+def read_labels(y: Any, curves: Curves) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted classes, and each curve's place among them. Text names a covariate."""
+    if y is None:
+        raise InputError("FMMClassifier requires y to be passed, but the target y is None.")
+    try:
+        y = column_or_1d(column(curves.covariates, y) if isinstance(y, str) else y, warn=True)
+        if len(y) != len(curves):
+            raise InputError(f"There are {len(curves)} curves but {len(y)} labels.")
+        if pd.isna(y).any():
+            rows = listing(curves.covariates.index[pd.isna(y)])
+            raise InputError(f"The label is missing (NaN) in rows {rows}. Drop those rows.")
+        check_classification_targets(y)
+        classes, labels = np.unique(y, return_inverse=True)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(f"y must hold one class label a curve. {error}") from None
+    if len(classes) < 2:
+        raise InputError(f"y holds only one class, {listing(classes)}. At least two are needed.")
+    return classes, labels
+
+
+def read_units(together: Any, curves: Curves) -> np.ndarray:
+    """A code for each curve's unit, from ids or the name of a covariate."""
+    if together is None:
+        return np.arange(len(curves))
+    ids = column(curves.covariates, together) if isinstance(together, str) else together
+    if np.shape(ids) != (len(curves),):
+        raise InputError(f"together needs one unit id for each of the {len(curves)} curves.")
+    codes = pd.factorize(pd.Series(ids))[0]
+    if (codes < 0).any():
+        raise InputError(f"together is missing in rows {listing(np.flatnonzero(codes < 0))}.")
+    return codes
+
+
+def check_grid(curves: Curves, trained: Curves) -> None:
+    """Refuse another grid. Where either has no grid of its own, only the shapes must agree."""
+    found, wanted = curves.values.shape[1:], trained.values.shape[1:]
+    if found != wanted:
+        has, needs = (" x ".join(map(str, shape)) for shape in (found, wanted))
+        raise InputError(
+            f"X has {has} features, but FMMClassifier is expecting {needs} features as input. "
+            "New curves need the training grid's length: interpolate them to that grid."
+        )
+    for new, old in zip(curves.axes, trained.axes, strict=True):
+        if any(np.array_equal(axis, np.arange(len(axis))) for axis in (new, old)):
+            continue
+        if (new.dtype.kind == "M") != (old.dtype.kind == "M") or (
+            len(old) > 1 and (np.abs(new - old) > np.diff(old).min() / 100).any()
+        ):
+            raise InputError(
+                f"The curves are on another grid ({new[0]} to {new[-1]}) than in training "
+                f"({old[0]} to {old[-1]}). Interpolate them to the training grid."
+            )
+
+
+def _as_array(X: Any) -> np.ndarray:
+    if sparse.issparse(X):
+        raise InputError("X is a sparse matrix. Curves are dense: pass X.toarray().")
+    try:
+        return check_array(X, dtype=float, ensure_all_finite=False, allow_nd=True, input_name="X")
+    except ValueError as error:
+        raise InputError(f"X must hold one curve or image a row. {error}") from None

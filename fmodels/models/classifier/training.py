@@ -1,0 +1,93 @@
+"""From labelled curves to a mixed model, and from its fit to a rule."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fmodels.bases import Wavelet
+from fmodels.data import Curves, InputError
+from fmodels.data.errors import warn
+from fmodels.data.formula import build_design, parse
+from fmodels.data.tables import label
+from fmodels.models.classifier import gaps, inputs
+from fmodels.models.classifier.calibration import calibrations
+from fmodels.models.classifier.cases import CLASS, as_cases
+from fmodels.models.classifier.estimates import from_draws
+from fmodels.models.classifier.priors import ClassPrior, class_prior, is_formula
+from fmodels.models.classifier.rule import ClassRule
+from fmodels.models.classifier.variational import approximate
+from fmodels.models.mixed import FMM, preparation
+from fmodels.models.mixed.fit import MixedFit
+
+
+class Study(NamedTuple):
+    """Validated training data, and the mixed model that has the class as a fixed effect."""
+
+    model: FMM
+    data: Curves
+    classes: np.ndarray
+    labels: np.ndarray
+    prior: ClassPrior
+    filled: np.ndarray
+
+
+def variables(options: Any) -> set[str]:
+    """The covariates that the classifier's formulas name."""
+    formulas = [options.formula, options.priors if is_formula(options.priors) else None]
+    names = [parse(formula).var_names for formula in formulas if formula is not None]
+    return set[str]().union(*names) - {CLASS, ""}
+
+
+def mixed_model(options: Any) -> FMM:
+    formula = f"~ 0 + {CLASS}"
+    if options.formula is not None:
+        if any(CLASS in term.var_names for term in parse(options.formula).group_terms):
+            raise InputError(f"A random term cannot involve {CLASS!r}, which new curves lack.")
+        if (terms := options.formula.rpartition("~")[2].strip()) != "1":
+            formula += f" + {terms}"
+    return FMM(
+        formula,
+        basis=Wavelet() if options.basis is None else options.basis,
+        prior=options.shrinkage,
+        errors="laplace" if options.robust else "gaussian",
+        variance_by=CLASS if options.variance_by_class else None,
+    )
+
+
+def read_study(options: Any, X: Any, y: Any, covariates: Any = None) -> Study:
+    model, curves = mixed_model(options), inputs.read_curves(X, covariates, variables(options))
+    classes, labels = inputs.read_labels(y, curves)
+    prior = class_prior(options.priors, classes, labels, curves.covariates)
+    if (filled := gaps.gap_counts(curves)).any():
+        warn(gaps.gap_report(filled, curves.values[0].size))
+    column = pd.Categorical.from_codes(labels, [label(name) for name in classes])
+    data = replace(gaps.completed(curves), covariates=curves.covariates.assign(**{CLASS: column}))
+    return Study(model, data, classes, labels, prior, filled)
+
+
+def standard_units(study: Study) -> preparation.Units:
+    """The basis and scaling that the sampler would use, with all of its checks."""
+    return preparation.prepare(study.model, study.data, study.model.layout(study.data.covariates))[
+        1
+    ]
+
+
+def train(
+    study: Study, source: MixedFit | preparation.Units, calibrate: bool, seed: int
+) -> ClassRule:
+    """The rule from a sampled fit or, given only its units, from the mean-field approximation."""
+    model, data, classes, labels, prior, filled = study
+    units, table = source.units if isinstance(source, MixedFit) else source, data.covariates
+    names, levels = list(table[CLASS].cat.categories), units.transform.levels
+    cases = as_cases(data, build_design(model.formula, table), units, names, np.arange(len(data)))
+    if isinstance(source, MixedFit):
+        estimates = from_draws(source, cases, labels)
+    else:
+        estimates = approximate(model, cases, labels, levels)
+    # Given priors describe the curves to come. Those held out follow the training shares.
+    sampling = prior._replace(shares=np.bincount(labels) / len(labels))
+    log_prior = sampling.log_probabilities(table, table)
+    temperings = calibrations(model, cases, labels, levels, log_prior, seed) if calibrate else []
+    return ClassRule(model, data, units, classes, estimates, prior, temperings, filled, seed)
