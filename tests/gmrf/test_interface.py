@@ -117,6 +117,7 @@ def test_data_without_noise_are_reproduced(values):
     assert np.isfinite(fit.effect("group[b]").band()["upper"]).all()
 
 
+@pytest.mark.smoke
 def test_a_group_without_a_success_gets_a_small_probability():
     model, curves = case("bernoulli")
     curves.values[8:] = 0

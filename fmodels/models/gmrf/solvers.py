@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, jit, lax
 from jax.scipy.linalg import solve_triangular
 from jax.tree_util import register_dataclass
 from scipy import sparse
@@ -127,7 +127,7 @@ class Banded:
             below, border = previous
             diagonal = _cholesky(panel[:b] - below @ below.T)
             below, border = (
-                lax.linalg.triangular_solve(diagonal, rows, lower=True, transpose_a=True)
+                _divide(rows, diagonal)
                 for rows in (panel[b : 2 * b], panel[2 * b :] - border @ below.T)
             )
             return (below, border), (diagonal, below, border)
@@ -192,6 +192,14 @@ class Banded:
 Solver = Dense | Banded
 
 
+# These two are jitted because JAX 0.12 fails to link LAPACK when they are inlined in nested loops.
+@jit
+def _divide(rows: Array, factor: Array) -> Array:
+    """`rows` times L'^-1."""
+    return lax.linalg.triangular_solve(factor, rows, lower=True, transpose_a=True)
+
+
+@jit
 def _cholesky(lower: Array) -> Array:
     return lax.linalg.cholesky(lower, symmetrize_input=False)
 
