@@ -72,7 +72,7 @@ def log_determinant(
     else:
         diagonal, limits, unit_roots = np.ones(adjacency.shape[0]), admissible_range(adjacency), 1
 
-    def remainder(x: np.ndarray) -> np.ndarray:
+    def remainder(x: np.ndarray) -> Any:
         rhos = limits[0] + np.ptp(limits) * special.expit(np.interp(x, (-1, 1), reach))
         exact = _exact(adjacency, diagonal, rhos)
         return exact - unit_roots * np.log1p(-rhos / limits[1])

@@ -110,7 +110,8 @@ def plot_effect(
             grid, band["lower"], band["upper"], color=colour, alpha=alpha, lw=0, label=label
         )
     width = 1.5 if len(grid) < 500 else 0.6
-    ax.plot(grid, mean, color=colour, **dict[str, Any](linewidth=width, label="mean") | options)
+    style: dict[str, Any] = {"color": colour, "linewidth": width, "label": "mean", **options}
+    ax.plot(grid, mean, **style)
     if flag:
         ax.axhline(0, color="0.4", linewidth=0.7)
         _mark(ax, grid, flags, "band excludes 0")
@@ -124,7 +125,7 @@ def plot_event(event: "Event", ax: Axes | None, fdr: float, **options: Any) -> A
     if probability.dims != ("t",):
         return plot_field(ax, probability, event.name, flags, **{"vmin": 0, "vmax": 1} | options)
     ax, grid = axes_or_new(ax), probability["t"].to_numpy()
-    ax.plot(grid, probability, **{"color": BLUE, "linewidth": 1} | options)
+    ax.plot(grid, probability, **{"color": BLUE, "linewidth": 1, **options})
     ax.set_ylim(-0.06, 1.03)
     _mark(ax, grid, flags, f"flagged at {100 * fdr:g}% FDR")
     label_axes(ax, probability, event.name)

@@ -86,7 +86,7 @@ def test_gaps_are_filled_with_their_posterior_mean(exact, small):
     sd = fit.unit * np.sqrt(
         np.diag(total[np.ix_(~seen, ~seen)] - gain @ total[np.ix_(seen, ~seen)])
     )
-    filled = fit.impute().values.ravel()
+    filled = fit.completed().values.ravel()
     assert (np.abs(filled[~seen] - expected) < z_limit(4) * sd / np.sqrt(500)).all()
     np.testing.assert_array_equal(filled[seen], small.values.ravel()[seen])
     assert "4 missing values" in fit.notes[0]

@@ -124,7 +124,7 @@ def test_float32_and_cuda(method):
     np.testing.assert_allclose(
         narrow.interval(), wide.interval(), atol=0.02 * np.ptp(wide.interval())
     )
-    arguments = stack([model.prepare(curves).payload[0]])
+    arguments = stack([model.prepare(curves).payload.arguments])
     assert_lowers_for_cuda(lambda arrays: kernel(method, arrays), arguments)
 
 

@@ -71,7 +71,7 @@ class GroupFit(SampledFit):
         means = [self.effect(name, at).mean for name in names]
         return domains.stacked_on(means[0], np.stack(means)[codes], curve=table.index)
 
-    def impute(self) -> Curves:
+    def completed(self) -> Curves:
         """The curves, with each missing value replaced by its posterior mean."""
         if not isinstance(self.data, Curves):
             raise InputError("Only Curves can be filled in. For readings, use predict.")

@@ -3,7 +3,6 @@
 Both reduce the curves to a few cross products, after which nothing depends on n.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -108,7 +107,8 @@ def alternating(data: Arrays, residuals: Array) -> Estimate:
     own, near = y * root[:, None], wy / root[:, None]
     ydy, ywy, near_squares = own.T @ own + data.unknown, _symmetric(own.T @ near), near.T @ near
     zeros = jnp.zeros(2, int)  # two strata: D, weighted by 1 - rho, and D - W, weighted by rho
-    strata = Strata(zeros, zeros, *jnp.eye(2), zeros, jnp.array([n, 0]), data.log_det)
+    on_gap, on_rho = jnp.eye(2)
+    strata = Strata(zeros, zeros, on_gap, on_rho, zeros, jnp.array([n, 0]), data.log_det)
 
     def update(rho: Array) -> tuple[Array, Array, Array, Array, Array]:
         centre = own.mean(axis=0) - rho * near.mean(axis=0)
@@ -162,7 +162,7 @@ def _shift(rho: Array, xwx: Array, xwy: Array) -> Array:
     return jnp.linalg.solve(jnp.eye(len(xwx)) - rho * xwx, -rho * xwy)
 
 
-def _maximise(objective: Callable[[Array], Array], log_det: LogDeterminant) -> Array:
+def _maximise(objective: Any, log_det: LogDeterminant) -> Array:
     """Search ever finer grids of rho's log odds. It needs no start, and can end on the boundary."""
 
     def zoom(_: int, bounds: Array) -> Array:

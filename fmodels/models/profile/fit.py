@@ -223,7 +223,7 @@ class ProfileFit(Fit):
             dof / rng.chisquare(dof, (_DRAWS, 1)) / (1 - np.outer(self._rhos(rng), roots))
         )
         # Each draw needs only a root of the terms' own p x p covariance.
-        triangles = np.linalg.qr(scales[..., None] * loadings.T, mode="r")
+        triangles: Any = np.linalg.qr(scales[..., None] * loadings.T, mode="r")
         noise = np.zeros((_DRAWS, len(self._root)))
         for weight in triangles[:, : index + 1, index].T:
             noise += weight[:, None] * rng.normal(size=noise.shape)

@@ -1,6 +1,7 @@
 """Fill gaps with their conditional expectations, by EM."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import spsolve
@@ -45,7 +46,7 @@ def fill(
     missing, values = np.isnan(laid.values), laid.values.copy()
     values[laid.areas] = first_guess(values[laid.areas], missing[laid.areas])
     laid, broken = laid._replace(values=values), np.flatnonzero(missing.any(axis=1))
-    unknown = np.zeros((min(missing.sum(), missing.shape[1]), missing.shape[1]))
+    unknown: Any = np.zeros((min(missing.sum(), missing.shape[1]), missing.shape[1]))
     dof = len(laid.areas) - laid.x.shape[1]
     for _ in range(_ROUNDS):
         estimate, coordinates = estimate_from(laid, unknown)

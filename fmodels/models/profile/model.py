@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +18,14 @@ from fmodels.models.profile.fit import ProfileFit
 from fmodels.models.profile.preparation import Coordinates, Map, lay_out, reduce
 from fmodels.sampling.driver import n_bytes
 from fmodels.sampling.runtime import ONE_BATCH, precision, signature, stack
+
+
+class _Order(NamedTuple):
+    arguments: tuple
+    dtype: str
+    data: Curves
+    coordinates: Coordinates
+    filled: np.ndarray
 
 
 @storable
@@ -66,14 +74,15 @@ class ProfileFCAR(Model[ProfileFit]):
         arguments: tuple = (arrays,)
         if self.method == "alternating":
             arguments = self._alternating_arguments(laid, shape, spread, arrays)
-        payload = (arguments, dtype, data, coordinates, laid.values[missing])
-        return Task((signature(arguments), dtype), n_bytes(arguments) // 8, payload)
+        order = _Order(arguments, dtype, data, coordinates, laid.values[missing])
+        return Task((signature(arguments), dtype), n_bytes(arguments), order)
 
     def solve(self, tasks: list[Task], seeds: list[int], progress: bool) -> list[ProfileFit]:
-        estimates = _estimate(self.method, [task.payload[0] for task in tasks], tasks[0].payload[1])
+        orders: list[_Order] = [task.payload for task in tasks]
+        estimates = _estimate(self.method, [order.arguments for order in orders], orders[0].dtype)
         return [
-            ProfileFit(self, task.payload[2], estimate, *task.payload[3:], seed)
-            for task, estimate, seed in zip(tasks, estimates, seeds, strict=True)
+            ProfileFit(self, order.data, estimate, order.coordinates, order.filled, seed)
+            for order, estimate, seed in zip(orders, estimates, seeds, strict=True)
         ]
 
     def _interim(
