@@ -25,3 +25,14 @@ def test_sudden_infant_deaths_by_period(real_data):
     for period, rows in counts.table.groupby("period"):
         rates = fit.predict({"period": [period]})[0][prior.graph.locate(rows, "id")]
         assert rates.values @ rows.births == pytest.approx(rows.deaths.sum(), rel=0.01)
+
+
+def test_the_seasons_swing_most_over_siberia(real_data):
+    months = pd.read_csv(real_data / "global_temperature" / "monthly.csv")
+    table = months.melt(["lat", "lon"], var_name="month", value_name="temperature")
+    table["season"] = np.array(["DJF", "MAM", "JJA", "SON"])[table.month.astype(int) % 12 // 3]
+    model = fm.GMRFAnova("~ season", fm.Matern(sphere=True, nodes=300), smooth={"lat": "season"})
+    fit = model.fit(fm.Observations(table, ["lat", "lon"], "temperature"), integration="mode")
+    winter, summer = fit.predict({"season": ["DJF", "JJA"]})
+    widest = (summer - winter).isel((summer - winter).argmax(...))
+    assert 55 < widest.lat < 75 and 100 < widest.lon < 150
