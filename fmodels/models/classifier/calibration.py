@@ -1,6 +1,6 @@
 """Temper the log likelihoods, so that probabilities match the frequencies in held-out curves.
 
-The model takes thousands of coefficients as independent, and so counts the same evidence many times.
+The model takes thousands of coefficients as independent, so it counts evidence many times over.
 """
 
 from collections.abc import Iterator
@@ -74,7 +74,7 @@ def held_out_scores(
 def splits(
     labels: np.ndarray, levels: np.ndarray, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """Fold numbers: first stratified by class, then keeping whole the levels of each random term."""
+    """Fold numbers: stratified by class, then keeping whole the levels of each random term."""
     order = np.lexsort([rng.random(len(labels)), labels])
     stratified = np.argsort(order) % FOLDS
     yield stratified
@@ -83,18 +83,3 @@ def splits(
         typical = np.bincount(codes, labels) / np.bincount(codes)
         ranks = np.argsort(np.lexsort([rng.random(count), typical]))
         yield ranks[codes] % FOLDS if count > 1 else stratified
-
-
-def calibrations(
-    model: FMM,
-    cases: Cases,
-    labels: np.ndarray,
-    basis_levels: np.ndarray,
-    log_prior: np.ndarray,
-    seed: int,
-) -> list[Tempering]:
-    """One for curves of seen levels, then one for a new level of each random term."""
-    return [
-        temper(held_out_scores(model, cases, labels, basis_levels, folds), labels, log_prior)
-        for folds in splits(labels, cases.levels, np.random.default_rng(seed))
-    ]

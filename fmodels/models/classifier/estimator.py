@@ -37,6 +37,7 @@ class FMMClassifier(ClassifierMixin, BaseEstimator):
         priors: None for the training shares, "uniform", a probability for each class, or a formula
             of covariates that act on the class, such as "~ age".
         variance_by_class: Whether each class has its own residual variances.
+        factors: How many scores, shared by many coefficients, to find and adjust for.
         calibrate: Whether to temper the probabilities on held-out training curves.
         joint: Whether curves that share a new random level inform each other's classes.
         shrinkage: The `prior` of `FMM`.
@@ -64,6 +65,7 @@ class FMMClassifier(ClassifierMixin, BaseEstimator):
         *,
         priors: Any = None,
         variance_by_class: bool = False,
+        factors: int = 0,
         calibrate: bool = True,
         joint: bool = True,
         shrinkage: str = "spike_slab",
@@ -79,7 +81,7 @@ class FMMClassifier(ClassifierMixin, BaseEstimator):
         self.robust, self.basis, self.formula = robust, basis, formula
         self.random_state, self.priors = random_state, priors
         self.variance_by_class, self.calibrate, self.joint = variance_by_class, calibrate, joint
-        self.shrinkage, self.inference = shrinkage, inference
+        self.factors, self.shrinkage, self.inference = factors, shrinkage, inference
         self.warmup, self.draws, self.thin, self.chains = warmup, draws, thin, chains
         self.dtype, self.max_memory, self.progress = dtype, max_memory, progress
 
@@ -232,13 +234,14 @@ class FMMClassifier(ClassifierMixin, BaseEstimator):
         check_is_fitted(self)
         curves = inputs.read_curves(X, covariates, training.variables(self))
         inputs.check_grid(curves, self.rule_.data)
+        inputs.check_point_names(inputs.point_names(X, curves), self.rule_.point_names)
         if self.rule_.units.random and covariates is None and curves.covariates.columns.empty:
             warn(
                 "No covariates came with these curves, so each counts as from a new block. Pass "
                 "covariates={} if that is so. For cross_val_predict and scorers, which pass only "
                 "X, make X a Curves or a table that holds the covariates."
             )
-        return curves
+        return self.rule_.completed(curves)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -95,6 +95,21 @@ def check_grid(curves: Curves, trained: Curves) -> None:
             )
 
 
+def point_names(X: Any, curves: Curves) -> list[str]:
+    """A table's headers, where they are names and so give no grid that could be checked."""
+    if not hasattr(X, "columns") or not np.array_equal(curves.grid, np.arange(len(curves.grid))):
+        return []
+    names = [name for name in X.columns if name not in curves.covariates]
+    return names if all(isinstance(name, str) for name in names) else []
+
+
+def check_point_names(found: list[str], trained: list[str]) -> None:
+    if moved := [new for new, old in zip(found, trained, strict=False) if new != old]:
+        raise InputError(
+            f"The columns {listing(moved)} of X are new, or in another order than in training."
+        )
+
+
 def _as_array(X: Any) -> np.ndarray:
     if sparse.issparse(X):
         raise InputError("X is a sparse matrix. Curves are dense: pass X.toarray().")

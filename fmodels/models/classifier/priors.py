@@ -21,22 +21,38 @@ _DRAWS = 500
 
 @storable
 class ClassPrior(NamedTuple):
-    """Fixed `shares`, or a multinomial regression `formula` with `draws` (draw, column, class)."""
+    """The training shares or a multinomial regression, tilted to the shares that were given.
 
+    Attributes:
+        counts: The training curves of each class.
+        shares: The share of each class among the curves to come.
+        draws: The coefficients of `formula`, (draw, column, class).
+    """
+
+    counts: np.ndarray
     shares: np.ndarray
     formula: str | None = None
     draws: np.ndarray | None = None
 
     def log_probabilities(self, table: pd.DataFrame, trained: pd.DataFrame) -> np.ndarray:
-        """For each row, (n, C). A regression's probabilities are averaged over its posterior."""
+        """For each row of `table`, (n, C)."""
         if self.formula is None or self.draws is None:
             return np.tile(np.log(self.shares), (len(table), 1))
         x = build_design(self.formula, trained).at(table)[0]
-        parts = [
-            special.logsumexp(special.log_softmax(x[part] @ self.draws, axis=2), axis=0)
-            for part in blocks(len(x), self.draws[:, 0].size)
-        ]
-        return np.vstack(parts) - np.log(len(self.draws))
+        tilted = _averaged(x, self.draws) + np.log(self.shares / self.counts)
+        return special.log_softmax(tilted, axis=1)
+
+    def held_out(self, trained: pd.DataFrame, labels: np.ndarray, folds: np.ndarray) -> np.ndarray:
+        """For each training curve, untilted, with any regression fitted to the other folds."""
+        log_prior = np.tile(np.log(self.counts / len(labels)), (len(labels), 1))
+        if self.formula is not None:
+            x = centre(build_design(self.formula, trained)).matrix
+            for held in np.unique(folds)[:, None] == folds:
+                draws = _regression(x[~held], labels[~held], len(self.counts))
+                # Undo the fold's own shares, which lean away from the curves that it left out.
+                counts = np.bincount(labels[~held], minlength=len(self.counts))
+                log_prior[held] += _averaged(x[held], draws) - np.log(counts + 0.5)
+        return special.log_softmax(log_prior, axis=1)
 
 
 def is_formula(priors: Any) -> bool:
@@ -44,20 +60,29 @@ def is_formula(priors: Any) -> bool:
 
 
 def class_prior(
-    priors: Any, classes: np.ndarray, labels: np.ndarray, table: pd.DataFrame
+    priors: Any, classes: np.ndarray, labels: np.ndarray, table: pd.DataFrame, latent: list[str]
 ) -> ClassPrior:
-    """Read the classifier's `priors` option."""
-    shares = np.bincount(labels) / len(labels)
-    if priors is None:
-        return ClassPrior(shares)
+    """Read the classifier's `priors` option. The `latent` columns join the regression."""
+    counts, terms = np.bincount(labels), latent
     if is_formula(priors):
-        return ClassPrior(shares, priors, _regression(priors, labels, table))
+        priors, terms = None, [priors.rpartition("~")[2].strip(), *latent]
+    shares = counts / len(labels) if priors is None else _given(priors, classes)
+    if not terms:
+        return ClassPrior(counts, shares)
+    formula = "~ " + " + ".join(terms)
+    if (design := build_design(formula, table)).random:
+        raise InputError(f"The priors' formula {formula!r} cannot have random terms.")
+    x, mixing, _ = centre(design)
+    return ClassPrior(counts, shares, formula, mixing @ _regression(x, labels, len(classes)))
+
+
+def _given(priors: Any, classes: np.ndarray) -> np.ndarray:
     if isinstance(priors, str):
         if priors != "uniform":
             raise InputError(
                 f"Unknown priors {priors!r}. Give 'uniform', probabilities, or a formula: '~ age'."
             )
-        return ClassPrior(np.full(len(classes), 1 / len(classes)))
+        return np.full(len(classes), 1 / len(classes))
     if isinstance(priors, Mapping | pd.Series):
         if set(priors.keys()) != set(classes):
             raise InputError(
@@ -70,17 +95,21 @@ def class_prior(
             f"priors must give each of the classes {listing(classes)} a positive probability, "
             f"and sum to 1, but is {given}."
         )
-    return ClassPrior(given / given.sum())
+    return given / given.sum()
 
 
-def _regression(formula: str, labels: np.ndarray, table: pd.DataFrame) -> np.ndarray:
+def _averaged(x: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """The log of the posterior predictive probabilities."""
+    parts = [
+        special.logsumexp(special.log_softmax(x[part] @ draws, axis=2), axis=0)
+        for part in blocks(len(x), draws[:, 0].size)
+    ]
+    return np.vstack(parts) - np.log(len(draws))
+
+
+def _regression(x: np.ndarray, labels: np.ndarray, n_classes: int) -> np.ndarray:
     """Draws from the normal approximation at the posterior's mode, in antithetic pairs."""
-    design = build_design(formula, table)
-    if design.random:
-        raise InputError(f"The priors' formula {formula!r} cannot have random terms.")
-    x, mixing, _ = centre(design)
-    targets = np.eye(labels.max() + 1)[labels]
-    shape, ridge = (x.shape[1], targets.shape[1]), 2 / _PRIOR_SD**2
+    targets, shape, ridge = np.eye(n_classes)[labels], (x.shape[1], n_classes), 2 / _PRIOR_SD**2
 
     def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
         log_p = special.log_softmax(x @ flat.reshape(shape), axis=1)
@@ -89,9 +118,9 @@ def _regression(formula: str, labels: np.ndarray, table: pd.DataFrame) -> np.nda
 
     mode = optimize.minimize(loss, np.zeros(np.prod(shape)), jac=True, method="L-BFGS-B").x
     p = special.softmax(x @ mode.reshape(shape), axis=1)
-    spread = p[:, :, None] * (np.eye(shape[1]) - p[:, None])
-    hessian = np.einsum("ia,ib,icd->acbd", x, x, spread, optimize=True).reshape(len(mode), -1)
-    root = linalg.cholesky(hessian + ridge * np.eye(len(mode)))
+    spread = p[:, :, None] * (np.eye(n_classes) - p[:, None])
+    hessian = np.tensordot(x[:, :, None] * x[:, None], spread, (0, 0)).swapaxes(1, 2)
+    root = linalg.cholesky(hessian.reshape(len(mode), -1) + ridge * np.eye(len(mode)))
     noise = np.random.default_rng(0).normal(size=(len(mode), _DRAWS // 2))
     steps = linalg.solve_triangular(root, noise).T
-    return mixing @ (mode + np.vstack([steps, -steps])).reshape(-1, *shape)
+    return (mode + np.vstack([steps, -steps])).reshape(-1, *shape)

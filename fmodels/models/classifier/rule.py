@@ -15,6 +15,7 @@ from fmodels.models.classifier.calibration import Tempering
 from fmodels.models.classifier.cases import CLASS, Cases, as_cases
 from fmodels.models.classifier.densities import pointwise
 from fmodels.models.classifier.estimates import ClassEstimates, forecast
+from fmodels.models.classifier.factors import SharedFactors
 from fmodels.models.classifier.labelling import jointly, separately
 from fmodels.models.classifier.priors import ClassPrior
 from fmodels.models.mixed import FMM
@@ -30,6 +31,7 @@ class ClassRule:
     Attributes:
         data: The training curves with their gaps filled, and the class among their covariates.
         filled: The number of gaps that each had.
+        point_names: The training table's headers, if they were names.
         temperings: For seen levels, then for a new level of each random term. Empty if raw.
     """
 
@@ -39,8 +41,10 @@ class ClassRule:
     classes: np.ndarray
     estimates: ClassEstimates
     prior: ClassPrior
+    factors: SharedFactors
     temperings: list[Tempering]
     filled: np.ndarray
+    point_names: list[str]
     seed: int
 
     def log_probabilities(
@@ -80,10 +84,14 @@ class ClassRule:
         ]
         return np.vstack(parts), pair
 
-    def cases(self, curves: Curves, units: np.ndarray) -> Cases:
+    def completed(self, curves: Curves) -> Curves:
+        """New curves with gaps filled and factors attached, as the other methods take them."""
         if not curves.complete.all():
             warn(gaps.gap_report(gaps.gap_counts(curves), curves.values[0].size))
             curves = self._filler.fill(curves)
+        return self.factors.attach(curves)
+
+    def cases(self, curves: Curves, units: np.ndarray) -> Cases:
         names = list(self.data.covariates[CLASS].cat.categories)
         return as_cases(curves, self.design, self.units, names, units)
 

@@ -8,13 +8,14 @@ import pandas as pd
 
 from fmodels.bases import Wavelet
 from fmodels.data import Curves, InputError
-from fmodels.data.errors import warn
+from fmodels.data.errors import check_count, warn
 from fmodels.data.formula import build_design, parse
 from fmodels.data.tables import label
 from fmodels.models.classifier import gaps, inputs
-from fmodels.models.classifier.calibration import calibrations
+from fmodels.models.classifier.calibration import held_out_scores, splits, temper
 from fmodels.models.classifier.cases import CLASS, as_cases
 from fmodels.models.classifier.estimates import from_draws
+from fmodels.models.classifier.factors import SharedFactors, factor_names, shared_factors
 from fmodels.models.classifier.priors import ClassPrior, class_prior, is_formula
 from fmodels.models.classifier.rule import ClassRule
 from fmodels.models.classifier.variational import approximate
@@ -30,7 +31,9 @@ class Study(NamedTuple):
     classes: np.ndarray
     labels: np.ndarray
     prior: ClassPrior
+    factors: SharedFactors
     filled: np.ndarray
+    point_names: list[str]
 
 
 def variables(options: Any) -> set[str]:
@@ -41,7 +44,8 @@ def variables(options: Any) -> set[str]:
 
 
 def mixed_model(options: Any) -> FMM:
-    formula = f"~ 0 + {CLASS}"
+    check_count("factors", options.factors, least=0)
+    formula = " + ".join([f"~ 0 + {CLASS}", *factor_names(options.factors)])
     if options.formula is not None:
         if any(CLASS in term.var_names for term in parse(options.formula).group_terms):
             raise InputError(f"A random term cannot involve {CLASS!r}, which new curves lack.")
@@ -59,12 +63,17 @@ def mixed_model(options: Any) -> FMM:
 def read_study(options: Any, X: Any, y: Any, covariates: Any = None) -> Study:
     model, curves = mixed_model(options), inputs.read_curves(X, covariates, variables(options))
     classes, labels = inputs.read_labels(y, curves)
-    prior = class_prior(options.priors, classes, labels, curves.covariates)
     if (filled := gaps.gap_counts(curves)).any():
         warn(gaps.gap_report(filled, curves.values[0].size))
+    data = gaps.completed(curves)
+    factors = shared_factors(data, model.basis, options.factors)
+    data, latent = factors.attach(data), factor_names(options.factors)
+    prior = class_prior(options.priors, classes, labels, data.covariates, latent)
     column = pd.Categorical.from_codes(labels, [label(name) for name in classes])
-    data = replace(gaps.completed(curves), covariates=curves.covariates.assign(**{CLASS: column}))
-    return Study(model, data, classes, labels, prior, filled)
+    data = replace(data, covariates=data.covariates.assign(**{CLASS: column}))
+    return Study(
+        model, data, classes, labels, prior, factors, filled, inputs.point_names(X, curves)
+    )
 
 
 def standard_units(study: Study) -> preparation.Units:
@@ -78,7 +87,7 @@ def train(
     study: Study, source: MixedFit | preparation.Units, calibrate: bool, seed: int
 ) -> ClassRule:
     """The rule from a sampled fit or, given only its units, from the mean-field approximation."""
-    model, data, classes, labels, prior, filled = study
+    model, data, classes, labels, prior, factors, filled, points = study
     units, table = source.units if isinstance(source, MixedFit) else source, data.covariates
     names, levels = list(table[CLASS].cat.categories), units.transform.levels
     cases = as_cases(data, build_design(model.formula, table), units, names, np.arange(len(data)))
@@ -86,8 +95,9 @@ def train(
         estimates = from_draws(source, cases, labels)
     else:
         estimates = approximate(model, cases, labels, levels)
-    # Given priors describe the curves to come. Those held out follow the training shares.
-    sampling = prior._replace(shares=np.bincount(labels) / len(labels))
-    log_prior = sampling.log_probabilities(table, table)
-    temperings = calibrations(model, cases, labels, levels, log_prior, seed) if calibrate else []
-    return ClassRule(model, data, units, classes, estimates, prior, temperings, filled, seed)
+    temperings = []
+    for folds in splits(labels, cases.levels, np.random.default_rng(seed)) if calibrate else ():
+        scores = held_out_scores(model, cases, labels, levels, folds)
+        temperings.append(temper(scores, labels, prior.held_out(table, labels, folds)))
+    learned = estimates, prior, factors, temperings
+    return ClassRule(model, data, units, classes, *learned, filled, points, seed)

@@ -1,7 +1,7 @@
 """A mean-field approximation to the mixed model's posterior, in a few passes over the data.
 
-It compiles nothing, so it can be refitted on every calibration fold. Each refit estimates afresh the
-variances, the prior's hyperparameters and which coefficients differ between the classes.
+It compiles nothing, so it can be refitted on every calibration fold. Each refit estimates afresh
+the variances, the prior's hyperparameters and which coefficients differ between the classes.
 """
 
 from types import SimpleNamespace
@@ -58,7 +58,9 @@ def approximate(
             if terms:
                 u[h] = spread * (score - np.einsum("alk,ak->lk", cross, b))
                 determined = np.maximum((1 - spread / q[h]).sum(axis=0), _FLOOR)
-                q[h] = ((u[h] ** 2).sum(axis=0) + spread.mean(axis=0)) / determined
+                # The mean costs one degree of freedom, and a chi-square's median lies 2/3 lower.
+                free = determined * max(len(spread) - 5 / 3, 0.5) / len(spread)
+                q[h] = ((u[h] ** 2).sum(axis=0) + spread.mean(axis=0)) / free
                 spent = spent + determined * (1 - 1 / len(spread))
         errors = y - x @ b - sum(term @ levels for term, levels in zip(terms, u, strict=True))
         s = _residual_variance(errors, members, np.maximum(1 - spent / n, 1 / n), model.robust)
