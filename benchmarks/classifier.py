@@ -17,7 +17,12 @@ from sklearn.decomposition import PCA
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegressionCV
 from sklearn.metrics import log_loss, roc_auc_score
-from sklearn.model_selection import GridSearchCV, LeaveOneGroupOut, StratifiedKFold
+from sklearn.model_selection import (
+    GridSearchCV,
+    GroupShuffleSplit,
+    LeaveOneGroupOut,
+    StratifiedKFold,
+)
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
@@ -174,6 +179,15 @@ def phoneme():
         "spline basis": quick(basis=fm.Spline()),
     }
     figures = averaged([cross_predict(ours, peers(False), curves, y, folds, "1|speaker")])
+    # held_out_log_loss_ takes a new speaker's curves one by one, but the test takes them jointly.
+    train = curves[split == "train"]
+    splitter = GroupShuffleSplit(1, test_size=0.25, random_state=0)
+    inner = list(splitter.split(train.values, groups=train.covariates["speaker"]))
+    quick_ones = {name: clone(m).set_params(inference="variational") for name, m in ours.items()}
+    losses = averaged([cross_predict(quick_ones, {}, train, y[split == "train"], inner)])
+    best = min(ours, key=lambda name: losses[name][1])
+    chosen = f"chosen on a quarter of the training speakers ({best})"
+    figures[chosen], ours[chosen] = figures[best], ours[best]
     yield from report("Phoneme", "accuracy", figures, ours, "0.92", lambda hits, _: hits >= 0.92)
 
 

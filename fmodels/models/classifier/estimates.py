@@ -65,7 +65,7 @@ def forecast(estimates: ClassEstimates, cases: Cases) -> Forecast:
         y = y - seen * u[h][known]
         error += seen**2 / (loads[h][known, None] / pooled + 1 / q[h])
     # A new level is measured from the mean of m training levels, which is itself uncertain.
-    inflation = np.array([1 + 1 / max(np.count_nonzero(load), 1) for load in loads])
+    inflation = np.array([1 + 1 / max(int((load > 0).sum()), 1) for load in loads])
     residuals, new = y[:, None] - cases.x @ b, cases.z * (cases.levels < 0)
     return Forecast(residuals, s + error[:, None], new, cases.levels, q * inflation[:, None])
 
