@@ -10,6 +10,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 import fmodels as fm
 from benchmarks.common import Row, cold_and_warm, peak_gigabytes, real_data, sweep_time, timed
@@ -49,7 +50,10 @@ def application():
     )
     w = model.graph.adjacency.toarray()
     matrices = np.diag(w.sum(axis=1)) - np.linspace(0, 0.99, 33_906)[:, None, None] * w
-    peer = cold_and_warm(lambda: np.linalg.cholesky(matrices), 5)[1]
+    peer = np.inf
+    for threads in (1, None):  # small matrices can be slower with threads, so take the better
+        with threadpool_limits(threads):
+            peer = min(peer, cold_and_warm(lambda: np.linalg.cholesky(matrices), 3)[1])
     for dtype in ("float64", "float32"):
         ours = sweep_time(model.plan(curves, "gibbs").job, 500, dtype)
         cells = (
@@ -70,10 +74,12 @@ def against_nuts():
         flat = np.concatenate([np.reshape(x, (*x.shape[:2], -1)) for x in draws], axis=2)
         return np.percentile(rhat_and_ess(flat)[1], 5) / seconds
 
-    options = {"warmup": 500, "draws": 1000, "thin": 2, "chains": 1, "progress": False}
-    cold, fit = timed(lambda: model.fit(curves, **options))
-    seconds = cold_and_warm(lambda: model.fit(curves, **options))[1]
-    ours = efficiency(fit.chains.draws.values(), seconds)
+    def gibbs():  # like the peer, it stops at the draws, before any diagnostics
+        task = model.prepare(curves, warmup=500, draws=1000, thin=3, chains=1)
+        return model.solve([task], [0], progress=False)[0].chains.draws
+
+    cold, seconds = cold_and_warm(gibbs)
+    ours = efficiency(gibbs().values(), seconds)
     with precision():
         run = MCMC(
             NUTS(model.numpyro_model(curves)), num_warmup=500, num_samples=1000, progress_bar=False

@@ -67,7 +67,7 @@ def advance(
 
 @lru_cache(maxsize=64)
 def _compile(
-    function: Callable, static: tuple, structure: Any, leaves: tuple, x64: bool
+    function: Callable, static: tuple, structure: Any, leaves: tuple, crowded: bool, x64: bool
 ) -> Callable:
     """`function(*static, ...)` for chains along the arrays' first axis, which may be sharded."""
     single = partial(function, *static)
@@ -78,28 +78,38 @@ def _compile(
         result = single(*jax.tree.map(lambda leaf: leaf[0], arrays), *shared)
         return jax.tree.map(lambda leaf: leaf[None], result)
 
-    # XLA otherwise leaves half of an AVX-512 register idle.
-    options = {"xla_cpu_prefer_vector_width": 512}
-    jitted = jax.jit(batch, out_shardings=leaves[0].sharding, compiler_options=options)
-    return jitted.lower(*jax.tree.unflatten(structure, leaves)).compile()
+    options: dict[str, Any] = {
+        "xla_cpu_prefer_vector_width": 512,  # or half of an AVX-512 register lies idle
+        "xla_cpu_enable_concurrency_optimized_scheduler": False,  # a sweep is bound by the cache
+    }
+    if crowded:  # every core has a chain already, so splitting loops over cores only costs
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    jitted = jax.jit(batch, out_shardings=leaves[0].sharding)
+    lowered = jitted.lower(*jax.tree.unflatten(structure, leaves))
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError:  # XLA renames its options now and then
+        return lowered.compile()
 
 
-def _run(function: Callable, static: tuple, *arguments: Any) -> Any:
+def _run(function: Callable, static: tuple, crowded: bool, *arguments: Any) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple(
         jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=getattr(leaf, "sharding", None))
         for leaf in leaves
     )
     with TRACING:
-        compiled = _compile(function, static, structure, shapes, jax.enable_x64.value)
+        compiled = _compile(function, static, structure, shapes, crowded, jax.enable_x64.value)
     return compiled(*arguments)
 
 
 class Crew:
     """Chains that one thread drives together: under `vmap`, and sharded if there are devices."""
 
-    def __init__(self, kernel: Kernel, members: list[int], keys: list, data: list) -> None:
-        self.kernel, self.members = kernel, members
+    def __init__(
+        self, kernel: Kernel, members: list[int], keys: list, data: list, crowded: bool
+    ) -> None:
+        self.kernel, self.members, self.crowded = kernel, members, crowded
         devices = jax.local_devices()[: len(members)]
         self.mesh = Mesh(np.array(devices), ("chain",)) if len(devices) > 1 else None
         # Chains are repeated to fill the last device, and the copies' draws are dropped.
@@ -110,7 +120,7 @@ class Crew:
         self.state: Any = None
 
     def begin(self) -> None:
-        self.state = _run(begin, (self.kernel,), (self.keys, self.data))
+        self.state = _run(begin, (self.kernel,), self.crowded, (self.keys, self.data))
 
     def restore(self, state: Any) -> None:
         """Take this crew's share of a state that holds every chain."""
@@ -119,7 +129,7 @@ class Crew:
     def advance(self, size: int, stretch: Stretch) -> tuple[dict, dict]:
         """Move on, and return the draws and sums on the host."""
         arrays = (self.keys, self.state, self.data)
-        self.state, *results = _run(advance, (self.kernel, size), arrays, stretch)
+        self.state, *results = _run(advance, (self.kernel, size), self.crowded, arrays, stretch)
         return self.to_host(tuple(results))
 
     def to_host(self, tree: Any) -> Any:
@@ -139,4 +149,5 @@ def form_crews(kernel: Kernel, keys: list, data: list, batched: bool) -> list[Cr
         count = len(keys)
         if batched:  # equal crews, so that they share a compilation
             count = max(n for n in range(1, cores() + 1) if len(keys) % n == 0)
-    return [Crew(kernel, part.tolist(), keys, data) for part in np.split(chains, count)]
+    crowded = count >= cores()
+    return [Crew(kernel, part.tolist(), keys, data, crowded) for part in np.split(chains, count)]

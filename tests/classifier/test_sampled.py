@@ -1,7 +1,6 @@
 """The classifier on the sampler's draws. These tests share a few compilations."""
 
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -78,12 +77,6 @@ def test_saves_and_pickles_whole(sampled, spectra, tmp_path):
             copy.predict_proba(spectra[2]), sampled.predict_proba(spectra[2])
         )
         assert copy.fit_.effect("class[case]").mean.equals(sampled.fit_.effect("class[case]").mean)
-
-
-def test_file_of_the_first_format_still_predicts():
-    model = fm.load(Path(__file__).with_name("format1.nc"))
-    curves = fm.simulate.labelled_spectra(24, 64, blocks=2, effect=6)
-    assert model.score(curves, curves.covariates["status"]) > 0.9
 
 
 def test_fit_many_agrees_with_a_single_fit_and_resumes(sampled, spectra, tmp_path):

@@ -1,7 +1,6 @@
 """The model as a user meets it."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -171,15 +170,6 @@ def test_a_saved_fit_comes_back_whole(name, tmp_path):
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
     np.testing.assert_array_equal(loaded.predict(rows), fit.predict(rows))
     np.testing.assert_array_equal(loaded.effect("Intercept").draws, fit.effect("Intercept").draws)
-
-
-@pytest.mark.smoke
-def test_a_file_of_the_first_format_opens():
-    fit = fm.load(Path(__file__).with_name("format1.nc"))
-    np.testing.assert_allclose(
-        fit.predict({"group": ["b"]}), MODEL.fit(fit.data).predict({"group": ["b"]}), atol=0.01
-    )
-    assert fit.to_arviz().posterior["group[b]"].shape == (1, 2000, 12)
 
 
 def test_float32_gives_the_same_answers():

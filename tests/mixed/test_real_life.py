@@ -91,6 +91,12 @@ def test_a_known_covariance_is_matched_by_label():
     )
 
 
+def test_the_variance_of_a_few_well_measured_blocks_mixes():
+    spectra = fm.simulate.labelled_spectra(160, 32, blocks=4)
+    fit = fm.FMM("~ (1 | block)", errors="laplace").fit(spectra, thin=4, progress=False)
+    assert fit.diagnostics.loc["variance[1|block]", "ess"] > 100
+
+
 def test_the_robust_model_finds_and_resists_an_artefact_in_images():
     rng = np.random.default_rng(0)
     values = rng.normal(size=(20, 16, 12))

@@ -54,8 +54,7 @@ def test_filling_gaps_does_not_bias_rho():
 
 
 def test_uneven_grids_get_quadrature_weights():
-    graph = fm.Graph.lattice(8, 8, torus=True)
-    fine = fm.simulate.fcar_curves(graph, 0.5, points=801, components=3).curves
+    fine = fm.simulate.fcar_curves(TORUS, 0.5, points=801, components=3).curves
     kept = np.r_[0:400:2, 400:801:8]
     even, uneven = (MODEL.fit(c) for c in (fine, fm.Curves(fine.values[:, kept], fine.grid[kept])))
     assert even.coordinates.axes.shape == (64, 801)  # no T x T eigenproblem

@@ -14,7 +14,7 @@ from jax import Array, lax
 from tqdm import tqdm
 
 from fmodels.models.gmrf.laplace import GRADIENT, Evaluation, SparseProblem
-from fmodels.sampling.runtime import stack
+from fmodels.sampling.runtime import ONE_BATCH, stack
 
 _CHUNK = 16  # points for each call of the kernel
 _SMALL = 2e6  # flops for one point
@@ -87,7 +87,8 @@ def _answer(placed: Any, requests: list[Request], depth: int, bar: tqdm) -> list
             result = kernel(placed, thetas[0], starts[0], count, depth)
             parts.append([np.asarray(leaf)[None, :count] for leaf in result])
         else:
-            result = _survey_many(placed, thetas, starts, count, depth)
+            with ONE_BATCH:
+                result = jax.block_until_ready(_survey_many(placed, thetas, starts, count, depth))
             parts.append([np.asarray(leaf)[:, :count] for leaf in result])
         bar.update(count)
     joined = [np.concatenate(leaves, axis=1) for leaves in zip(*parts, strict=True)]

@@ -34,21 +34,6 @@ class Shrunk(NamedTuple):
     log_local: Any = None  # a Walker (p, K)
 
 
-class Expanded(NamedTuple):
-    """The dense terms' variances, as q = gain^2 spread.
-
-    With gain ~ Normal(0, 1) and spread ~ InverseGamma(1/2, 1/2), sqrt(q) is half-Cauchy. Both are
-    conjugate, and moving the gain rescales the term, which frees a chain from q near 0.
-    """
-
-    gain: Array
-    spread: Array
-
-    @property
-    def q(self) -> Array:
-        return self.gain**2 * self.spread
-
-
 @dataclass(frozen=True)
 class EffectsUpdate:
     """`shuffle` visits the effects in random order, so that collinear ones can swap spikes."""
@@ -190,32 +175,31 @@ class EffectsUpdate:
 
 
 def update_dense(
-    key: Array, scales: Expanded, delta: Array, info: Information, members: Array, mixing: Any = 1.0
-) -> tuple[Array, Expanded]:
-    """Draw the dense terms' variances. `mixing` multiplies each level's, in the robust model."""
-    gain, spread = scales
+    key: Array, q: Array, delta: Array, info: Information, members: Array, mixing: Any = 1.0
+) -> tuple[Array, Array]:
+    """Draw the dense terms' q. `mixing` multiplies each level's variance, in the robust model.
+
+    sqrt(q) is half-Cauchy if q ~ InverseGamma(1/2, gain^2 / 2) and gain ~ Normal(0, 1). Three
+    conjugate draws follow: the gain given q; the gain again, rescaling the whole term with it,
+    which frees a chain from q near 0; and q given the levels.
+    """
     p = len(delta) - members.shape[1]
     for h, member in enumerate(members):
-        gain_key, noise_key, test_key = jax.random.split(jax.random.fold_in(key, h), 3)
-        unit = jnp.zeros_like(delta).at[p:].set(member[:, None] * delta[p:] / gain[h])
-        rest = delta - gain[h] * unit
+        normal_key, exponential_key = jax.random.split(jax.random.fold_in(key, h))
+        noise = variates.normal(normal_key, (2, q.shape[1]))
+        exponential = variates.exponential(exponential_key, noise.shape)
+        gain = jnp.sqrt(2 * exponential[0] / (1 + 1 / q[h]))
+        own = jnp.pad(member, (p, 0))[:, None]
+        unit, rest = own * delta / gain, (1 - own) * delta
         pushed = (info.precision * unit).sum(axis=1)
         precision = 1 + (pushed * unit).sum(axis=0)
         shift = (info.shift * unit - pushed * rest).sum(axis=0)
-        drawn = shift / precision + variates.normal(gain_key, shift.shape) / jnp.sqrt(precision)
-        drawn = jnp.where(jnp.abs(drawn) < 1e-12, gain[h], drawn)  # the next sweep divides by it
-        gamma, valid = variates.gamma_attempt(
-            (1 + member.sum()) / 2,
-            variates.normal(noise_key, shift.shape),
-            variates.exponential(test_key, shift.shape),
-        )
-        rate = (1 + (unit[p:] ** 2 / mixing).sum(axis=0)) / 2
-        spread = spread.at[h].set(jnp.where(valid, rate / gamma, spread[h]))
-        delta, gain = (
-            rest.at[p:].multiply(1 - member[:, None]) + drawn * unit,
-            gain.at[h].set(drawn),
-        )
-    return delta, Expanded(gain, spread)
+        drawn = shift / precision + noise[0] / jnp.sqrt(precision)
+        gamma, valid = variates.gamma_attempt((1 + member.sum()) / 2, noise[1], exponential[1])
+        fresh = (1 + (unit[p:] ** 2 / mixing).sum(axis=0)) / (2 * gamma)
+        updated = drawn**2 * jnp.where(valid, fresh, q[h] / gain**2)
+        delta, q = rest + drawn * unit, q.at[h].set(jnp.maximum(updated, 1 / _LARGEST))
+    return delta, q
 
 
 def _draw_odds(key: Array, odds: Array, included: Array, prior: EffectPrior) -> Array:

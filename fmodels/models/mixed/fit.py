@@ -259,13 +259,14 @@ class MixedFit(SampledFit):
 
     def _monitored(self) -> dict[str, np.ndarray]:
         """The functions that a user sees, at some points of the grid, up to their units."""
-        probes = self._probes()
-        at_points = at_probes(self.chains.draws["b"], probes * self.units.scale)
+        probes = self._probes() * self.units.scale
+        linear, squared = probe_weights(probes), probe_weights(probes**2)
+        b = self.chains.draws["b"]
+        at_points = (b.reshape(-1, len(linear)) @ linear).reshape(*b.shape[:3], -1)
         effects = np.einsum("ab,cdbt->acdt", self.units.mixing, at_points)
         monitored = dict(zip(self.terms, effects, strict=True))
         for name in self.variance_terms:
-            draws = self._variance_draws(name)[0]
-            monitored[f"variance[{name}]"] = at_probes(draws, (probes * self.units.scale) ** 2)
+            monitored[f"variance[{name}]"] = self._variance_draws(name)[0] @ squared
         return monitored
 
     def _probes(self) -> np.ndarray:
@@ -278,7 +279,6 @@ class MixedFit(SampledFit):
         return super()._posterior() | {effect.name: effect.draws for effect in variances}
 
 
-def at_probes(draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Weighted sums over the draws' last axis, all divided by one constant to suit float32."""
-    weights = (weights / np.abs(weights).max()).astype(np.float32)
-    return (draws.reshape(-1, draws.shape[-1]) @ weights.T).reshape(*draws.shape[:-1], -1)
+def probe_weights(probes: np.ndarray) -> np.ndarray:
+    """The transpose, in float32 like the draws, and divided by a constant to stay in its range."""
+    return (probes / np.abs(probes).max()).astype(np.float32).T

@@ -9,7 +9,7 @@ from jax import Array
 
 from fmodels.likelihood import gaussian
 from fmodels.models.mixed import gaps, variances
-from fmodels.models.mixed.effects import EffectsUpdate, Expanded, Shrunk, update_dense
+from fmodels.models.mixed.effects import EffectsUpdate, Shrunk, update_dense
 from fmodels.models.mixed.problem import Draw, Problem
 from fmodels.models.mixed.recording import collapsed_levels, report
 from fmodels.sampling import Clock
@@ -18,7 +18,7 @@ from fmodels.sampling import Clock
 class State(NamedTuple):
     delta: Array
     shrunk: Shrunk
-    dense: Expanded
+    dense: Array  # the dense terms' q
     noise: variances.Noise
     missing: tuple[Array, ...]
 
@@ -44,7 +44,7 @@ class Gibbs:
         current: Any = gaps.restated(problem, state.missing)
         weight = gaussian.weights(current.strata, state.noise.variances)
         info = gaussian.information(current.stats, weight)
-        prior_variance = problem.dense.T @ state.dense.q
+        prior_variance = problem.dense.T @ state.dense
         delta, shrunk = self.effects.step(
             effects_key, state.shrunk, info, problem.prior, prior_variance, clock
         )
@@ -72,7 +72,7 @@ class Gibbs:
 
     @staticmethod
     def _draw(state: State) -> Draw:
-        noise, q = state.noise, state.dense.q
+        noise, q = state.noise, state.dense
         if noise.log_q is not None:
             q = jnp.concatenate([noise.variances.q[None], q])
         logit_rho = noise.logit_rho and noise.logit_rho.value
@@ -81,10 +81,10 @@ class Gibbs:
 
 def starting_effects(
     key: Array, effects: EffectsUpdate, problem: Problem
-) -> tuple[Array, Shrunk, Expanded]:
+) -> tuple[Array, Shrunk, Array]:
     pilot, (n_terms, n_levels) = problem.pilot, problem.dense.shape
     delta = jnp.concatenate([pilot.delta, jnp.zeros((n_levels, pilot.s.shape[1]))])
     prior_key, scale_key = jax.random.split(key)
     q = pilot.q[len(pilot.q) - n_terms :]
-    spread = jnp.exp(variances.scattered(scale_key, jnp.log(q), 1.0).value)
-    return delta, effects.init(prior_key, problem), Expanded(jnp.ones_like(spread), spread)
+    q = jnp.exp(variances.scattered(scale_key, jnp.log(q), 1.0).value)
+    return delta, effects.init(prior_key, problem), q

@@ -20,8 +20,8 @@ from fmodels.data.errors import check_choice, listing
 from fmodels.data.ids import match
 from fmodels.data.registry import storable
 from fmodels.data.tables import as_table, label
-from fmodels.models.mixed.fit import MixedFit, at_probes
-from fmodels.results import Effect
+from fmodels.models.mixed.fit import MixedFit, probe_weights
+from fmodels.results import Effect, domains
 
 
 @storable
@@ -126,11 +126,12 @@ class SpatialFit(MixedFit):
     def _monitored(self) -> dict[str, np.ndarray]:
         rho = self.chains.draws["logit_rho"]
         if not self.model.separable:
-            weights = (self._probes() / self.units.scale) ** 2
-            precision = (1 / self.chains.draws["s"]).mean(axis=2)
-            total = at_probes(precision, weights)
-            precision *= special.expit(-rho)  # 1 - rho keeps its digits
-            rho = _ratio(at_probes(precision, weights), total)
+            weights, parts = probe_weights((self._probes() / self.units.scale) ** 2), []
+            s, logits = self.chains.pooled("s"), self.chains.pooled("logit_rho")
+            for part in domains.blocks(*logits.shape):
+                precision, gap = (1 / s[part]).mean(axis=1), special.expit(-logits[part])
+                parts.append(_ratio(gap * precision @ weights, precision @ weights))
+            rho = np.concatenate(parts).reshape(*rho.shape[:2], -1)  # 1 - rho keeps its digits
         return super()._monitored() | {"rho": rho}
 
     def _posterior(self) -> dict[str, xr.DataArray]:

@@ -14,7 +14,7 @@ from jax import Array
 
 from fmodels.likelihood.gaussian import Information, weighted_information
 from fmodels.models.mixed import gaps
-from fmodels.models.mixed.effects import EffectsUpdate, Expanded, Shrunk, update_dense
+from fmodels.models.mixed.effects import EffectsUpdate, Shrunk, update_dense
 from fmodels.models.mixed.gibbs import starting_effects
 from fmodels.models.mixed.priors import squared_half_cauchy
 from fmodels.models.mixed.problem import Diagonal, Draw, Problem
@@ -27,7 +27,7 @@ from fmodels.sampling.metropolis import Walker, metropolis
 class State(NamedTuple):
     delta: Array
     shrunk: Shrunk
-    dense: Expanded
+    dense: Array  # the dense terms' q
     log_s: Walker
     log_q: tuple[Walker, ...]  # one for each diagonal term,
     levels: tuple[Array, ...]  # and its random effects
@@ -101,7 +101,7 @@ class WeightedGibbs:
         self, key: Array, state: State, info: Information, problem: Problem, clock: Clock
     ) -> State:
         mixing_key, effects_key, dense_key = jax.random.split(key, 3)
-        q = problem.dense.T @ state.dense.q
+        q = problem.dense.T @ state.dense
         mixing = self._mixing(mixing_key, state.delta[len(problem.prior.scale) :], q)
         delta, shrunk = self.effects.step(
             effects_key, state.shrunk, info, problem.prior, q * mixing, clock
@@ -160,5 +160,5 @@ class WeightedGibbs:
 
     @staticmethod
     def _draw(state: State) -> Draw:
-        q = jnp.concatenate([*(jnp.exp(w.value)[None] for w in state.log_q), state.dense.q])
+        q = jnp.concatenate([*(jnp.exp(w.value)[None] for w in state.log_q), state.dense])
         return Draw(state.delta, jnp.exp(state.log_s.value), q, None, state.levels, state.missing)

@@ -17,7 +17,7 @@ from fmodels.likelihood.strata import Strata
 # A direction with less than this share of the largest variance is taken for rounding error.
 NEGLIGIBLE = 1e-6
 MAX_ITERATIONS = 100
-_TOLERANCE = 1e-5
+_RHO_TOLERANCE, _COVARIANCE_TOLERANCE = 1e-4, 1e-3  # the paper's, made free of units
 
 
 class Arrays(NamedTuple):
@@ -131,11 +131,9 @@ def alternating(data: Arrays, residuals: Array) -> Estimate:
     def step(carry: tuple) -> tuple:
         count, _, (rho, covariance, *_) = carry
         moved = update(rho)
-        change = jnp.maximum(
-            jnp.abs(moved[0] - rho) / data.log_det.limits[1],
-            jnp.linalg.norm(moved[1] - covariance) / jnp.linalg.norm(moved[1]),
-        )
-        return count + 1, change < jnp.maximum(_TOLERANCE, 1e4 * jnp.finfo(change.dtype).eps), moved
+        settled = jnp.abs(moved[0] - rho) < _RHO_TOLERANCE * data.log_det.limits[1]
+        change = jnp.linalg.norm(moved[1] - covariance) / jnp.linalg.norm(moved[1])
+        return count + 1, settled & (change < _COVARIANCE_TOLERANCE), moved
 
     zero = jnp.zeros(())
     start = (0, jnp.array(False), (zero, 0 * ydy, zero, zero, zero))
