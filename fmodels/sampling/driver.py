@@ -37,7 +37,9 @@ def shapes_of(job: Job, dtype: str) -> Shapes:
 
 
 def n_bytes(tree: Any) -> int:
-    return sum(prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+    return sum(
+        prod(np.shape(leaf)) * np.result_type(leaf).itemsize for leaf in jax.tree.leaves(tree)
+    )
 
 
 def check_memory(size: float, max_memory: float, remedy: str) -> None:
