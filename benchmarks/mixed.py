@@ -48,6 +48,10 @@ def application():
     yield Row(
         name, f"{cold:.0f} s", "about 20 h (paper)", "", "under 2 GB", peak_gigabytes() < 2, cold
     )
+
+
+def sweep():
+    model, curves = chromosome()
     w = model.graph.adjacency.toarray()
     matrices = np.diag(w.sum(axis=1)) - np.linspace(0, 0.99, 33_906)[:, None, None] * w
     peer = np.inf
@@ -111,8 +115,8 @@ def scaling():
 
     base = cost(40, 2048)
     for name, size in (("the grid", (40, 20_480)), ("the curves", (400, 2048))):
-        time, memory, sweep = cost(*size) / base
-        found = f"time {time:.1f}x, host memory {memory:.1f}x, sweep {sweep:.1f}x"
+        time, memory, each = cost(*size) / base
+        found = f"time {time:.1f}x, host memory {memory:.1f}x, sweep {each:.1f}x"
         yield Row(
             f"FCAR 40 x 2,048, ten times {name}",
             found,
@@ -191,4 +195,4 @@ def true_null(runs=200):
     yield Row(name, f"{flagged} of {runs} runs", target="at most 5%", met=flagged <= 0.05 * runs)
 
 
-BENCHMARKS = [main_job, application, against_nuts, scaling, real_fits, table_1, true_null]
+BENCHMARKS = [main_job, application, sweep, against_nuts, scaling, real_fits, table_1, true_null]

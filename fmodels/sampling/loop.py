@@ -78,12 +78,11 @@ def _compile(
         result = single(*jax.tree.map(lambda leaf: leaf[0], arrays), *shared)
         return jax.tree.map(lambda leaf: leaf[None], result)
 
-    options: dict[str, Any] = {
-        "xla_cpu_prefer_vector_width": 512,  # or half of an AVX-512 register lies idle
-        "xla_cpu_enable_concurrency_optimized_scheduler": False,  # a sweep is bound by the cache
-    }
-    if crowded:  # every core has a chain already, so splitting loops over cores only costs
+    # XLA otherwise leaves half of an AVX-512 register idle.
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if crowded:  # every core has a chain already, so working in parallel within one only costs
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
     jitted = jax.jit(batch, out_shardings=leaves[0].sharding)
     lowered = jitted.lower(*jax.tree.unflatten(structure, leaves))
     try:
