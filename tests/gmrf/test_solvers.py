@@ -1,5 +1,8 @@
 """Every fast path against a plain one."""
 
+import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import jax
@@ -126,3 +129,16 @@ def test_binary_replicates_pool_into_a_binomial():
     np.testing.assert_allclose(fit.integral.means, fitted("bernoulli").integral.means, atol=1e-8)
     gap = fit.log_marginal_likelihood - fitted("bernoulli").log_marginal_likelihood
     assert gap == pytest.approx(np.log(special.comb(8, totals)).sum())
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs to pin a process")
+def test_a_band_without_a_border_compiles_on_one_core():
+    script = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import fmodels as fm
+images = fm.simulate.anova_surfaces(n=2, side=12)[0]
+fit = fm.GMRFAnova("~ S(group)", fm.Matern(nodes=100)).fit(images, solver="banded")
+assert fit.setup.problem.solver.position.max() < fit.setup.problem.solver.size - 1
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

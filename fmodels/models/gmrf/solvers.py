@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, jit, lax
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.tree_util import register_dataclass
 from scipy import sparse
@@ -72,7 +72,7 @@ class Banded:
 
     Attributes:
         position: Where each variable goes. The border's come after all the blocks.
-        padding: The slots of the diagonal entries that fill up the last block.
+        padding: The slots of the diagonal entries that fill up the last block, and the border.
     """
 
     position: Any
@@ -90,12 +90,14 @@ class Banded:
         width = np.abs(rows - columns)[(rows >= 0) & (columns >= 0)].max()
         n_blocks = -(-len(band) // max(int(width), _SMALLEST_BLOCK))
         block = max(int(width), -(-len(band) // n_blocks))
-        border = len(position) - len(band)
-        position[position < 0] = n_blocks * block + np.arange(border)
-        spare = np.arange(len(band), n_blocks * block)
-        padding = cls(np.arange(n_blocks * block), None, n_blocks, block, border).slots(
-            spare, spare
-        )
+        edge, rest = n_blocks * block, len(position) - len(band)
+        position[position < 0] = edge + np.arange(rest)
+        # The border is never empty. With an empty slice of a concatenation in a program, XLA can
+        # fail to link its LAPACK calls, as it does on a single core.
+        border = max(rest, 1)
+        every = np.arange(edge + border)
+        spare = np.setdiff1d(every, position)
+        padding = cls(every, None, n_blocks, block, border).slots(spare, spare)
         return cls(position, padding, n_blocks, block, border)
 
     @property
@@ -127,7 +129,7 @@ class Banded:
             below, border = previous
             diagonal = _cholesky(panel[:b] - below @ below.T)
             below, border = (
-                _divide(rows, diagonal)
+                lax.linalg.triangular_solve(diagonal, rows, lower=True, transpose_a=True)
                 for rows in (panel[b : 2 * b], panel[2 * b :] - border @ below.T)
             )
             return (below, border), (diagonal, below, border)
@@ -192,14 +194,6 @@ class Banded:
 Solver = Dense | Banded
 
 
-# These two are jitted because JAX 0.12 fails to link LAPACK when they are inlined in nested loops.
-@jit
-def _divide(rows: Array, factor: Array) -> Array:
-    """`rows` times L'^-1."""
-    return lax.linalg.triangular_solve(factor, rows, lower=True, transpose_a=True)
-
-
-@jit
 def _cholesky(lower: Array) -> Array:
     return lax.linalg.cholesky(lower, symmetrize_input=False)
 
