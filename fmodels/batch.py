@@ -76,7 +76,7 @@ def fit_many(
         raise InputError(f"fit_many needs a model such as FMM('~ group'), not {model!r}.")
     if isinstance(datasets, Curves | Observations | dict):
         raise InputError("datasets must be a list of data sets.")
-    if "checkpoint" in options:
+    if "checkpoint" in options or getattr(model, "checkpoint", None) is not None:
         raise InputError("fit_many keeps finished fits with out=, and takes no checkpoint=.")
     pending = list(enumerate(datasets))
     results, paths = dict[int, Any](), dict[int, Path]()

@@ -130,3 +130,15 @@ MODEL.fit(curves(0), checkpoint={str(tmp_path)!r}, **{options})
     assert any((tmp_path / "cache").iterdir())
     resumed, whole = (MODEL.fit(curves(0), checkpoint=c, **options) for c in (tmp_path, None))
     np.testing.assert_array_equal(resumed.chains.draws["b"], whole.chains.draws["b"])
+
+
+def test_an_fcar_fit_sharded_over_devices_gives_the_same_draws(tmp_path):
+    fit = "fm.FCAR('~ 1', fm.Graph.lattice(2, 4)).fit(curves(0), **QUICK).rho.draws"
+    script = f"""
+from tests.test_batch import *
+assert jax.local_device_count() == 2
+np.save({str(tmp_path / "rho.npy")!r}, {fit})
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+    np.testing.assert_allclose(np.load(tmp_path / "rho.npy"), eval(fit), atol=1e-3)

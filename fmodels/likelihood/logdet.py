@@ -35,12 +35,16 @@ class LogDeterminant(NamedTuple):
     reach: Any
 
     def __call__(self, log_gap: Any, log_odds: Any, xp: Any = jnp) -> Array:
-        """The value at log(1 - rho / upper) and the log odds, which keep digits near the limit."""
-        x = xp.minimum(2 * (log_odds - self.reach[0]) / (self.reach[1] - self.reach[0]) - 1, 1)
+        """The value at log(1 - rho / upper) and the log odds, which keep digits near the limit.
+
+        The series is summed in the precision of `log_odds`.
+        """
+        series, (low, high) = (xp.asarray(a, log_odds.dtype) for a in (self.series, self.reach))
+        x = xp.minimum(2 * (log_odds - low) / (high - low) - 1, 1)
         later = last = xp.zeros_like(x)
-        for index in range(len(self.series) - 1, 0, -1):  # Clenshaw's recurrence
-            later, last = self.series[index] + 2 * x * later - last, later
-        return self.series[0] + x * later - last + self.unit_roots * log_gap
+        for index in range(len(series) - 1, 0, -1):  # Clenshaw's recurrence
+            later, last = series[index] - last + 2 * x * later, later
+        return self.series[0] + self.unit_roots * log_gap + (x * later - last)
 
     def at(self, rho: Any, xp: Any = jnp) -> Any:
         """`xp` may be NumPy, which needs no compilation."""

@@ -6,14 +6,12 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
-import numpy as np
-
 from fmodels.data.errors import InputError, check_choice, check_count, listing
 from fmodels.results import Fit, SampledFit
 from fmodels.sampling import Chains, Job, Settings, sample
 from fmodels.sampling.diagnostics import warn_unconverged
-from fmodels.sampling.driver import MAX_MEMORY, check_draws_fit, n_bytes, shapes_of
-from fmodels.sampling.runtime import signature
+from fmodels.sampling.driver import MAX_MEMORY, check_draws_fit, shapes_of
+from fmodels.sampling.runtime import dtype_name, n_bytes, signature
 
 AnyFit = TypeVar("AnyFit", bound=Fit)
 AnySampledFit = TypeVar("AnySampledFit", bound=SampledFit)
@@ -127,7 +125,7 @@ class SampledModel(Model[AnySampledFit]):
         check_choice("sampler", sampler, self.defaults)
         plan = self.plan(data, sampler)
         given = {name: value for name, value in lengths.items() if value is not None}
-        dtype = dtype if isinstance(dtype, str) else np.dtype(dtype).name
+        dtype = dtype_name(dtype)
         settings = replace(
             self.default_settings(data, sampler), sampler=sampler, dtype=dtype, **given
         )

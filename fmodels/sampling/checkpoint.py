@@ -8,6 +8,7 @@ import hashlib
 import os
 import time
 import zipfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -39,10 +40,7 @@ class Checkpoint:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"checkpoint= must name a folder to write to: {error}") from None
-        digest = hashlib.sha256()
-        for leaf in jax.tree.leaves(identity):
-            digest.update(leaf.tobytes() if hasattr(leaf, "tobytes") else repr(leaf).encode())
-        self.fingerprint = digest.hexdigest()
+        self.fingerprint = _digest(identity)
         self.breaks = [0]  # the draws at which the batches begin and end
         self.saved_at = -np.inf
 
@@ -64,18 +62,33 @@ class Checkpoint:
         """Fill `run` from the folder, if it holds an earlier attempt."""
         if not (self.folder / "state.npz").exists():
             return
-        saved = self._read("state")
-        if saved["fingerprint"] != self.fingerprint:
-            raise InputError(
-                f"{self.folder} holds a run with other data, options or seed. "
-                "Name another folder in checkpoint=, or delete this one."
-            )
+        saved = self._own_state()
         run.sweeps, self.breaks = int(saved["sweeps"]), saved["breaks"].tolist()
         run.state = [leaf for name, leaf in saved.items() if name.startswith("state-")]
         run.sums = {name: saved[f"sum-{name}"] for name in run.sums}
         for start in self.breaks[:-1]:
             for name, values in self._read(f"draws-{start}").items():
                 run.draws[name][:, start : start + values.shape[1]] = values
+
+    def recall(self, work: Callable[..., list[np.ndarray]], *question: Any) -> list[np.ndarray]:
+        """`work(*question)`, done at most once. A run without chains resumes by replaying these."""
+        if (self.folder / "state.npz").exists():
+            self._own_state()
+        else:
+            self._write("state", {"fingerprint": self.fingerprint})
+        name = f"answer-{_digest(question)[:16]}"
+        if not (self.folder / f"{name}.npz").exists():
+            self._write(name, {str(index): part for index, part in enumerate(work(*question))})
+        return list(self._read(name).values())
+
+    def _own_state(self) -> dict[str, np.ndarray]:
+        saved = self._read("state")
+        if saved["fingerprint"] != self.fingerprint:
+            raise InputError(
+                f"{self.folder} holds a run with other data, options or seed. "
+                "Name another folder in checkpoint=, or delete this one."
+            )
+        return saved
 
     def _write(self, name: str, arrays: dict[str, Any]) -> None:
         partial = self.folder / f"{name}.partial"
@@ -93,3 +106,10 @@ class Checkpoint:
             raise InputError(
                 f"The checkpoint in {self.folder} is damaged ({error}). Delete it to start again."
             ) from None
+
+
+def _digest(tree: Any) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        digest.update(leaf.tobytes() if hasattr(leaf, "tobytes") else repr(leaf).encode())
+    return digest.hexdigest()

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import lru_cache, partial
-from math import prod
 from numbers import Real
 from os import PathLike
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from fmodels.data.errors import InputError, check_count
 from fmodels.sampling.chains import Chains, Job, Kernel, Settings
 from fmodels.sampling.checkpoint import Checkpoint, Run
 from fmodels.sampling.loop import TRACING, Crew, Stretch, begin, form_crews
-from fmodels.sampling.runtime import in_threads, key_data, precision, signature, wrap_key
+from fmodels.sampling.runtime import in_threads, key_data, n_bytes, precision, signature, wrap_key
 
 MAX_MEMORY = 4.0  # gigabytes of draws
 _CHUNK_BYTES = 8_000_000
@@ -34,12 +33,6 @@ class Shapes(NamedTuple):
 def shapes_of(job: Job, dtype: str) -> Shapes:
     """Trace a job without compiling it."""
     return _shapes(job.kernel, signature(job.data), dtype)
-
-
-def n_bytes(tree: Any) -> int:
-    return sum(
-        prod(np.shape(leaf)) * np.result_type(leaf).itemsize for leaf in jax.tree.leaves(tree)
-    )
 
 
 def check_memory(size: float, max_memory: float, remedy: str) -> None:

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from fmodels.sampling import compiler
 from fmodels.sampling.chains import Clock, Kernel
 from fmodels.sampling.runtime import cores, stack, wrap_key
 
@@ -22,6 +23,7 @@ from fmodels.sampling.runtime import cores, stack, wrap_key
 TRACING = threading.RLock()
 
 _INIT, _STEP, _RECORD = range(3)  # independent streams of one chain's key
+_LONG = 100_000  # numbers in an array, from which the slower compilation pays for itself
 
 
 class Stretch(NamedTuple):
@@ -78,17 +80,11 @@ def _compile(
         result = single(*jax.tree.map(lambda leaf: leaf[0], arrays), *shared)
         return jax.tree.map(lambda leaf: leaf[None], result)
 
-    # XLA otherwise leaves half of an AVX-512 register idle.
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if crowded:  # every core has a chain already, so working in parallel within one only costs
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-        options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
+    options = compiler.SWEEP | (compiler.SERIAL if crowded else {})
+    if function is begin or max(leaf.size for leaf in leaves) < _LONG:
+        options |= compiler.QUICK
     jitted = jax.jit(batch, out_shardings=leaves[0].sharding)
-    lowered = jitted.lower(*jax.tree.unflatten(structure, leaves))
-    try:
-        return lowered.compile(options)
-    except jax.errors.JaxRuntimeError:  # XLA renames its options now and then
-        return lowered.compile()
+    return jitted.lower(*jax.tree.unflatten(structure, leaves)).compile(compiler.usable(options))
 
 
 def _run(function: Callable, static: tuple, crowded: bool, *arguments: Any) -> Any:

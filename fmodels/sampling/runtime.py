@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from math import prod
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,6 +13,7 @@ import jax
 import numpy as np
 
 from fmodels.data.errors import check_choice, check_count
+from fmodels.sampling.generator import SPLITMIX
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -20,12 +22,18 @@ Result = TypeVar("Result")
 ONE_BATCH = threading.Lock()
 
 
+def dtype_name(dtype: Any) -> str:
+    """The name "float64" or "float32", given that or the type itself."""
+    name = np.dtype(dtype).name if isinstance(dtype, type | np.dtype) else dtype
+    check_choice("dtype", name, ("float64", "float32"))
+    return name
+
+
 @contextmanager
 def precision(dtype: str = "float64") -> Iterator[None]:
     """Set JAX's float width for this thread and this block only."""
-    check_choice("dtype", dtype, ("float64", "float32"))
     # On a GPU, float32 products otherwise round to 10 bits.
-    with jax.enable_x64(dtype == "float64"), jax.default_matmul_precision("highest"):
+    with jax.enable_x64(dtype_name(dtype) == "float64"), jax.default_matmul_precision("highest"):
         yield
 
 
@@ -36,15 +44,18 @@ def key_data(seed: int, chain: int = 0) -> np.ndarray:
 
 
 def wrap_key(data: Any) -> jax.Array:
-    """A Philox key, which is twice as fast as JAX's default on a CPU. JAX 0.10 cannot shard it."""
-    impl = "philox4x32" if jax.local_device_count() == 1 else "threefry2x32"
-    return jax.random.wrap_key_data(data, impl=impl)
+    return jax.random.wrap_key_data(data, impl=SPLITMIX)
 
 
 def signature(tree: Any) -> tuple[Any, ...]:
     """What decides whether two pytrees can share compiled code."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, *((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+
+
+def n_bytes(tree: Any) -> int:
+    leaves = jax.tree.leaves(tree)
+    return sum(prod(np.shape(leaf)) * np.result_type(leaf).itemsize for leaf in leaves)
 
 
 def stack(trees: list[Any]) -> Any:

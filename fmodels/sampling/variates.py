@@ -103,7 +103,7 @@ def _noise(key: Array, shape: Shape, quantile: Callable[[Array], Array] | None =
 
     def uniforms(key: Array, count: int) -> Array:
         bits = jax.random.bits(key, (count,), jnp.uint32)
-        return ((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
+        return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
 
     if size < _FEW:
         values = uniforms(key, size) if quantile is None else quantile(uniforms(key, size))

@@ -8,7 +8,7 @@ import pandas as pd
 from fmodels.bases import Basis, Wavelet
 from fmodels.data import Curves, Graph
 from fmodels.data.errors import check_count
-from fmodels.likelihood.logdet import neighbour_counts
+from fmodels.likelihood.spectrum import Spectrum
 
 
 class SpatialStudy(NamedTuple):
@@ -93,9 +93,7 @@ def _car_errors(
     levels = pd.Series(transform.levels).groupby(transform.levels)
     places = ((levels.cumcount() + 0.5) / levels.transform("size") * len(grid)).to_numpy(dtype=int)
     s, rho = s[places], rho[places]
-    root = np.sqrt(neighbour_counts(graph.adjacency))
-    spectrum, vectors = np.linalg.eigh(graph.adjacency.toarray() / np.outer(root, root))
     noise = np.random.default_rng(seed).normal(size=(len(graph), len(grid)))
-    coefficients = vectors @ (noise * np.sqrt(s / (1 - np.outer(spectrum, rho)))) / root[:, None]
+    coefficients = Spectrum.of(graph.adjacency).colour(noise, rho) * np.sqrt(s)
     top, bottom = transform.inverse_squared(np.array([rho / s, 1 / s]))
     return transform.inverse(coefficients), top / bottom

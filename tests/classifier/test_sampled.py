@@ -89,3 +89,12 @@ def test_fit_many_agrees_with_a_single_fit_and_resumes(sampled, spectra, tmp_pat
         expected = log_odds(sampled, spectra[1])
         assert distance(log_odds(first, spectra[1]), expected) < 1e-3
         assert distance(log_odds(flipped, spectra[1]), expected) > 1
+
+
+def test_training_keeps_a_checkpoint(sampled, spectra, tmp_path):
+    model = clone(sampled).set_params(checkpoint=tmp_path / "run").fit(spectra[0], "status")
+    assert (tmp_path / "run" / "state.npz").exists()
+    model.fit(spectra[0], "status").save(tmp_path / "model.nc")
+    np.testing.assert_array_equal(
+        *(log_odds(each, spectra[1]) for each in (fm.load(tmp_path / "model.nc"), sampled))
+    )

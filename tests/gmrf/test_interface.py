@@ -224,3 +224,30 @@ def test_the_kernels_lower_for_cuda(name):
         lower = jax.export.export(jax.jit(kernels), platforms=["cuda"])
         text = lower(*jax.device_put((setup.problem, thetas, x, laplace.GRADIENT))).mlir_module()
     assert "callback" not in text and "lapack" not in text
+
+
+def test_an_interrupted_fit_resumes_where_it_stopped(tmp_path, monkeypatch):
+    calls, evaluate = [], engine._evaluate
+
+    def counted(*arguments):
+        calls.append(1)
+        if len(calls) == stop:
+            raise KeyboardInterrupt
+        return evaluate(*arguments)
+
+    monkeypatch.setattr(engine, "_evaluate", counted)
+    stop = 0
+    whole, needed = MODEL.fit(CURVES), len(calls)
+    stop = needed + 6
+    with pytest.raises(KeyboardInterrupt):
+        MODEL.fit(CURVES, checkpoint=tmp_path)
+    resumed = MODEL.fit(CURVES, checkpoint=tmp_path)
+    assert len(calls) == 2 * needed + 1
+    np.testing.assert_array_equal(*(fit.effect("group[b]").draws for fit in (whole, resumed)))
+    with pytest.raises(fm.InputError, match="other data, options or seed"):
+        MODEL.fit(with_values(2 * CURVES.values[::-1]), checkpoint=tmp_path)
+
+
+def test_extending_equals_asking_for_more_draws():
+    extended, long = MODEL.fit(CURVES, draws=100).extend(50), MODEL.fit(CURVES, draws=150)
+    np.testing.assert_array_equal(*(fit.effect("group[b]").draws for fit in (extended, long)))

@@ -139,6 +139,8 @@ os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import fmodels as fm
 images = fm.simulate.anova_surfaces(n=2, side=12)[0]
 fit = fm.GMRFAnova("~ S(group)", fm.Matern(nodes=100)).fit(images, solver="banded")
-assert fit.setup.problem.solver.position.max() < fit.setup.problem.solver.size - 1
+fit.effect("Intercept").band()
+solver = fit.setup.problem.solver
+assert solver.size == solver.n_blocks * solver.block
 """
     subprocess.run([sys.executable, "-c", script], check=True)

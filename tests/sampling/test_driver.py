@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fmodels as fm
-from fmodels.sampling import Job, Settings, checkpoint, driver, sample
+from fmodels.sampling import Job, Settings, checkpoint, compiler, driver, sample
 from fmodels.sampling.gradient import Nuts, Svi
 from tests.checks import assert_job_lowers_for_cuda, assert_mean
 from tests.sampling.toy import Normals
@@ -108,9 +108,15 @@ np.save({str(tmp_path / "x.npy")!r}, sample([JOB], [0], replace(SETTINGS, chains
     subprocess.run(
         [sys.executable, "-c", script], env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}, check=True
     )
-    draws = np.load(tmp_path / "x.npy")
-    assert len(np.unique(draws.sum(axis=(1, 2)))) == 4
-    assert_mean(((draws - DATA["mean"]) / DATA["sd"]) ** 2, np.ones(3))
+    (unsharded,) = sample([JOB], [0], replace(SETTINGS, chains=4))
+    np.testing.assert_allclose(np.load(tmp_path / "x.npy"), unsharded.draws["x"], atol=1e-6)
+
+
+@pytest.mark.smoke
+def test_only_the_options_that_xla_knows_are_used():
+    wanted = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_never_heard_of": True}
+    assert compiler.usable(wanted) == {"xla_cpu_prefer_vector_width": 512}
+    assert compiler.compiled(lambda x: x + 1, wanted)(1) == 2
 
 
 @pytest.mark.parametrize("kernel", [Nuts(Normals()), Svi(Normals())])

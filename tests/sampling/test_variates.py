@@ -1,3 +1,5 @@
+from itertools import combinations
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from fmodels.sampling import variates
 from fmodels.sampling.diagnostics import complaint, diagnose, rhat_and_ess
 from fmodels.sampling.metropolis import accepts
 from fmodels.sampling.runtime import key_data, precision, wrap_key
-from tests.checks import assert_follows
+from tests.checks import FALSE_ALARM, assert_follows
 
 SHAPE = (200_000,)
 
@@ -22,6 +24,30 @@ def test_simple_variates(key):
     assert_follows(variates.uniform(key, SHAPE), stats.uniform.cdf)
     assert_follows(variates.normal(key, SHAPE), stats.norm.cdf)
     assert_follows(variates.exponential(key, SHAPE), stats.expon.cdf)
+
+
+@pytest.mark.smoke
+def test_the_generator_is_splitmix64(key):
+    """The published first words from the seed 1234567. Narrower bits are their leading ones."""
+    words = np.array([6457827717110365317, 3203168211198807973, 9817491932198370423], np.uint64)
+    known = wrap_key(np.array([0, 1234567], np.uint32))
+    np.testing.assert_array_equal(jax.random.bits(known, (3,), np.uint32), words >> 32)
+
+
+def test_related_keys_give_independent_streams():
+    """Across sweeps, the first words of a key, its children and its grandchildren."""
+
+    def streams(number):
+        parent = jax.random.fold_in(wrap_key(key_data(0)), number)
+        children = [*jax.random.split(parent, 3), *(jax.random.fold_in(parent, i) for i in (0, 1))]
+        family = [parent, *children, *jax.random.split(children[0]), *jax.random.split(children[1])]
+        return jax.numpy.concatenate([variates.uniform(member, (3,)) for member in family])
+
+    draws = np.asarray(jax.jit(jax.vmap(streams))(np.arange(SHAPE[0])))
+    cells = (np.c_[draws[1:], draws[:-1]].T * 16).astype(int, order="C")
+    pairs = list(combinations(cells, 2))
+    worst = min(stats.chisquare(np.bincount(16 * a + b, minlength=256)).pvalue for a, b in pairs)
+    assert worst > FALSE_ALARM / len(pairs)
 
 
 def test_gamma_and_beta(key):

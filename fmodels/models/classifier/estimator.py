@@ -22,7 +22,7 @@ from fmodels.models.mixed.fit import MixedFit
 from fmodels.results import domains, storage
 from fmodels.sampling.diagnostics import warn_unconverged
 
-_RUN = ("warmup", "draws", "thin", "chains", "dtype", "max_memory")
+_RUN = ("warmup", "draws", "thin", "chains", "dtype", "max_memory", "checkpoint")
 _COVARIATES = {"covariates": True}
 
 
@@ -42,7 +42,7 @@ class FMMClassifier(ClassifierMixin, BaseEstimator):
         joint: Whether curves that share a new random level inform each other's classes.
         shrinkage: The `prior` of `FMM`.
         inference: "mcmc", or "variational" for a quick approximation that has no `fit_`.
-        warmup, draws, thin, chains, dtype, max_memory, progress: As for `FMM.fit`.
+        warmup, draws, thin, chains, dtype, max_memory, checkpoint, progress: As for `FMM.fit`.
 
     Attributes:
         classes_: The sorted labels, in the order of the probabilities' columns.
@@ -76,6 +76,7 @@ class FMMClassifier(ClassifierMixin, BaseEstimator):
         chains: int | None = None,
         dtype: str = "float64",
         max_memory: float | None = None,
+        checkpoint: str | PathLike[str] | None = None,
         progress: bool = False,
     ) -> None:
         self.robust, self.basis, self.formula = robust, basis, formula
@@ -83,7 +84,8 @@ class FMMClassifier(ClassifierMixin, BaseEstimator):
         self.variance_by_class, self.calibrate, self.joint = variance_by_class, calibrate, joint
         self.factors, self.shrinkage, self.inference = factors, shrinkage, inference
         self.warmup, self.draws, self.thin, self.chains = warmup, draws, thin, chains
-        self.dtype, self.max_memory, self.progress = dtype, max_memory, progress
+        self.dtype, self.max_memory = dtype, max_memory
+        self.checkpoint, self.progress = checkpoint, progress
 
     def fit(self, X: Any, y: Any, covariates: Any = None) -> Self:
         """Train on curves (n, T), images (n, rows, cols) or `Curves`. NaN marks a gap.
@@ -183,7 +185,7 @@ class FMMClassifier(ClassifierMixin, BaseEstimator):
     def save(self, path: str | PathLike[str]) -> None:
         """Write the trained classifier to one NetCDF file, which `fmodels.load` reads."""
         check_is_fitted(self)
-        options = self.get_params(deep=False)
+        options = self.get_params(deep=False) | {"checkpoint": None}  # a folder on this machine
         if not isinstance(self.random_state, Integral | None):
             options["random_state"] = self.rule_.seed
         if hasattr(self.priors, "keys"):

@@ -5,6 +5,7 @@ serves the search and the integration, and the requests of many data sets run to
 """
 
 from collections.abc import Generator
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -14,6 +15,8 @@ from jax import Array, lax
 from tqdm import tqdm
 
 from fmodels.models.gmrf.laplace import GRADIENT, Evaluation, SparseProblem
+from fmodels.sampling.checkpoint import Checkpoint
+from fmodels.sampling.compiler import ROUGH, compiled
 from fmodels.sampling.runtime import ONE_BATCH, stack
 
 _CHUNK = 16  # points for each call of the kernel
@@ -46,13 +49,17 @@ def survey(problem: Any, thetas: Array, start: Array, count: Array, depth: Array
     return lax.fori_loop(0, count, fill, blank)
 
 
-_survey_one = jax.jit(survey)
-# A small model runs in a fraction of a second, so optimising its code costs more than it saves.
-_survey_small = jax.jit(survey, compiler_options={"xla_backend_optimization_level": 0})
-_survey_many = jax.jit(jax.vmap(survey, (0, 0, 0, None, None)))
+_survey_one = compiled(survey)
+_survey_small = compiled(survey, ROUGH)
+_survey_many = compiled(jax.vmap(survey, (0, 0, 0, None, None)))
 
 
-def run(problems: list[Any], routines: list[Steps[Result]], progress: bool) -> list[Result]:
+def run(
+    problems: list[Any],
+    routines: list[Steps[Result]],
+    progress: bool,
+    store: Checkpoint | None = None,
+) -> list[Result]:
     """Drive a routine for each problem to its end. The problems must share their shapes."""
     placed = jax.device_put(problems[0] if len(problems) == 1 else stack(problems))
     requests = [next(routine) for routine in routines]
@@ -63,7 +70,7 @@ def run(problems: list[Any], routines: list[Steps[Result]], progress: bool) -> l
             # Those that ask for another depth wait their turn, so a batch changes no result.
             depth = min(r.depth for index, r in enumerate(requests) if index not in finished)
             asked = [r if r.depth == depth else r._replace(thetas=r.thetas[:1]) for r in requests]
-            for index, answer in enumerate(_answer(placed, asked, depth, bar)):
+            for index, answer in enumerate(_answer(placed, asked, depth, bar, store)):
                 if index in finished or requests[index].depth != depth:
                     continue
                 try:
@@ -74,25 +81,33 @@ def run(problems: list[Any], routines: list[Steps[Result]], progress: bool) -> l
     return [finished[index] for index in range(len(routines))]
 
 
-def _answer(placed: Any, requests: list[Request], depth: int, bar: tqdm) -> list[Evaluation]:
+def _answer(
+    placed: Any, requests: list[Request], depth: int, bar: tqdm, store: Checkpoint | None
+) -> list[Evaluation]:
     longest = max(len(request.thetas) for request in requests)
     starts = np.stack([request.start for request in requests])
     parts = []
     for first in range(0, longest, _CHUNK):
         rows, count = np.arange(first, first + _CHUNK), min(_CHUNK, longest - first)
         thetas = np.stack([request.thetas.take(rows, axis=0, mode="clip") for request in requests])
-        if len(requests) == 1:
-            small = isinstance(placed, SparseProblem) and placed.flops < _SMALL
-            kernel = _survey_small if small else _survey_one
-            result = kernel(placed, thetas[0], starts[0], count, depth)
-            parts.append([np.asarray(leaf)[None, :count] for leaf in result])
-        else:
-            with ONE_BATCH:
-                result = jax.block_until_ready(_survey_many(placed, thetas, starts, count, depth))
-            parts.append([np.asarray(leaf)[:, :count] for leaf in result])
+        work, question = partial(_evaluate, placed), (thetas, starts, count, depth)
+        parts.append(work(*question) if store is None else store.recall(work, *question))
         bar.update(count)
     joined = [np.concatenate(leaves, axis=1) for leaves in zip(*parts, strict=True)]
     return [
         Evaluation(*(leaf[index, : len(request.thetas)] for leaf in joined))
         for index, request in enumerate(requests)
     ]
+
+
+def _evaluate(
+    placed: Any, thetas: np.ndarray, starts: np.ndarray, count: int, depth: int
+) -> list[np.ndarray]:
+    """The leaves of an `Evaluation`, each with the data sets and the points as its first axes."""
+    if len(thetas) > 1:
+        with ONE_BATCH:
+            result = jax.block_until_ready(_survey_many(placed, thetas, starts, count, depth))
+        return [np.asarray(leaf)[:, :count] for leaf in result]
+    small = isinstance(placed, SparseProblem) and placed.flops < _SMALL
+    result = (_survey_small if small else _survey_one)(placed, thetas[0], starts[0], count, depth)
+    return [np.asarray(leaf)[None, :count] for leaf in result]

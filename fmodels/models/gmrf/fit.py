@@ -1,15 +1,15 @@
 """The result of a GMRF ANOVA."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from fmodels.data.errors import InputError, check_choice
+from fmodels.data.errors import InputError, check_choice, check_count
 from fmodels.data.grids import as_axis
 from fmodels.data.registry import storable
 from fmodels.data.tables import as_table
@@ -89,6 +89,11 @@ class GMRFFit(Fit):
             means = layout.centre + layout.scale * means
         domain = self._on_link(region.domain) if linear else region.domain
         return domains.stacked_on(domain, means, curve=table.index)
+
+    def extend(self, draws: int) -> Self:
+        """A new fit that makes `draws` more draws. The posterior itself needs no more work."""
+        check_count("draws", draws)
+        return replace(self, n_draws=self.n_draws + draws)
 
     @cached_property
     def hyperparameters(self) -> pd.DataFrame:

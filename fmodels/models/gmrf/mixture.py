@@ -11,14 +11,15 @@ from scipy import sparse, special
 
 from fmodels.models.gmrf.assembly import Problem
 from fmodels.models.gmrf.integration import Integral
+from fmodels.sampling.compiler import compiled
 from fmodels.sampling.runtime import precision
 
 WIDTH = 64  # columns for each call of a kernel, so that their number does not force a compilation
 
-_factorise = jax.jit(lambda problem, theta, curvature: problem.factorise(theta, curvature))
-_colour = jax.jit(lambda problem, factor, noise: problem.colour(factor, noise))
-_whiten = jax.jit(lambda problem, factor, vectors: problem.whiten(factor, vectors))
-_cumulants = jax.jit(lambda problem, *arguments: problem.third_cumulants(*arguments))
+_factorise = compiled(lambda problem, theta, curvature: problem.factorise(theta, curvature))
+_colour = compiled(lambda problem, factor, noise: problem.colour(factor, noise))
+_whiten = compiled(lambda problem, factor, vectors: problem.whiten(factor, vectors))
+_cumulants = compiled(lambda problem, *arguments: problem.third_cumulants(*arguments))
 
 
 def skewed(z: np.ndarray, skewness: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from os import PathLike
 from typing import Any, NamedTuple
 
 import jax
@@ -20,8 +21,9 @@ from fmodels.models.gmrf.integration import MAX_GRID, RULES, integrate
 from fmodels.models.gmrf.layout import lay_out
 from fmodels.models.gmrf.priors import Besag, Matern, Prior, RandomWalk
 from fmodels.models.gmrf.readings import gather
-from fmodels.sampling.driver import MAX_MEMORY, check_memory, n_bytes
-from fmodels.sampling.runtime import precision, signature
+from fmodels.sampling.checkpoint import Checkpoint
+from fmodels.sampling.driver import MAX_MEMORY, check_memory
+from fmodels.sampling.runtime import dtype_name, n_bytes, precision, signature
 
 Data = Curves | Observations
 
@@ -33,6 +35,7 @@ class _Order(NamedTuple):
     draws: int
     solver: str
     dtype: str
+    checkpoint: str | PathLike[str] | None
 
 
 @storable
@@ -99,6 +102,7 @@ class GMRFAnova(Model[GMRFFit]):
         solver: str = "auto",
         draws: int | None = None,
         dtype: Any = "float64",
+        checkpoint: str | PathLike[str] | None = None,
         max_memory: float = MAX_MEMORY,
         **unknown: Any,
     ) -> Task:
@@ -109,12 +113,12 @@ class GMRFAnova(Model[GMRFFit]):
             solver: "spectral", "banded" or "dense". By default the cheapest that applies.
             draws: For simultaneous bands and arithmetic: 2000, or down to 500 on a huge domain.
             dtype: Of the likelihood's terms and the draws. Factorisations are always in float64.
+            checkpoint: A folder that keeps the work done. The same call resumes it after a break.
             max_memory: The most gigabytes that the draws, or the factorisation, may take.
         """
         if unknown:
             raise InputError(f"GMRFAnova.fit has no option {listing(unknown)}. It runs no chains.")
-        dtype = dtype if isinstance(dtype, str) else np.dtype(dtype).name
-        check_choice("dtype", dtype, ("float64", "float32"))
+        dtype = dtype_name(dtype)
         check_choice("integration", integration, RULES)
         check_choice("solver", solver, ("auto", "spectral", "banded", "dense"))
         if draws is not None:
@@ -135,9 +139,8 @@ class GMRFAnova(Model[GMRFFit]):
                 f"{max_memory:g} GB. Lower the prior's knots= or nodes=, or raise max_memory=."
             )
         size = work + 2000 * problem.n_latent + 3 * n_bytes(jax.tree.map(np.asarray, problem))
-        return Task(
-            signature(problem), size, _Order(data, setup, integration, draws, solver, dtype)
-        )
+        order = _Order(data, setup, integration, draws, solver, dtype, checkpoint)
+        return Task(signature(problem), size, order)
 
     def set_up(self, data: Data, solver: str = "auto", dtype: str = "float64") -> Setup:
         """The latent Gaussian model on `data`. A loaded fit builds it again from here."""
@@ -150,8 +153,11 @@ class GMRFAnova(Model[GMRFFit]):
     def solve(self, tasks: list[Task], seeds: list[int], progress: bool) -> list[GMRFFit]:
         orders: list[_Order] = [task.payload for task in tasks]
         routines = [integrate(o.setup, o.rule, seed) for o, seed in zip(orders, seeds, strict=True)]
+        problems, first = [order.setup.problem for order in orders], orders[0]
+        identity = problems, seeds, first.rule
+        store = None if first.checkpoint is None else Checkpoint(first.checkpoint, identity)
         with precision():
-            integrals = engine.run([order.setup.problem for order in orders], routines, progress)
+            integrals = engine.run(problems, routines, progress, store)
         fits = []
         for order, integral, seed in zip(orders, integrals, seeds, strict=True):
             fits.append(

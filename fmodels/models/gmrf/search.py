@@ -4,10 +4,10 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from fmodels.models.gmrf.engine import Request, Steps
+from fmodels.sampling.compiler import ROUGH, compiled
 
 _ROUNDS = 12
 _NUDGE = 0.02  # in theta, for differences of the gradient
@@ -93,4 +93,4 @@ def _lbfgs() -> tuple[Callable, Callable]:
     import optax
 
     method = optax.scale_by_lbfgs(scale_init_precond=False)
-    return jax.jit(method.init), jax.jit(method.update)
+    return compiled(method.init, ROUGH), compiled(method.update, ROUGH)

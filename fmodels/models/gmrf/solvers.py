@@ -72,7 +72,8 @@ class Banded:
 
     Attributes:
         position: Where each variable goes. The border's come after all the blocks.
-        padding: The slots of the diagonal entries that fill up the last block, and the border.
+        padding: The slots of the diagonal entries that fill up the last block, and an empty border.
+        size: The rows of noise that `colour` needs.
     """
 
     position: Any
@@ -80,6 +81,7 @@ class Banded:
     n_blocks: int = static()
     block: int = static()
     border: int = static()
+    size: int = static()
 
     @classmethod
     def around(cls, pattern: sparse.coo_array, band: np.ndarray) -> "Banded":
@@ -97,12 +99,8 @@ class Banded:
         border = max(rest, 1)
         every = np.arange(edge + border)
         spare = np.setdiff1d(every, position)
-        padding = cls(every, None, n_blocks, block, border).slots(spare, spare)
-        return cls(position, padding, n_blocks, block, border)
-
-    @property
-    def size(self) -> int:
-        return self.n_blocks * self.block + self.border
+        shape = n_blocks, block, border, edge + rest
+        return cls(position, cls(every, None, *shape).slots(spare, spare), *shape)
 
     @property
     def n_slots(self) -> int:
@@ -110,7 +108,8 @@ class Banded:
 
     @property
     def flops(self) -> float:
-        return 4.0 * self.n_blocks * self.block * (self.block + self.border) ** 2 + self.border**3
+        edge = self.n_blocks * self.block
+        return 4.0 * edge * (self.block + self.size - edge) ** 2 + (self.size - edge) ** 3
 
     def slots(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         b, q, edge = self.block, self.border, self.n_blocks * self.block
@@ -188,6 +187,7 @@ class Banded:
 
     def _cut(self, vectors: Array) -> tuple[Array, Array]:
         edge = self.n_blocks * self.block
+        vectors = jnp.pad(vectors, ((0, edge + self.border - len(vectors)), (0, 0)))
         return vectors[:edge].reshape(self.n_blocks, self.block, -1), vectors[edge:]
 
 

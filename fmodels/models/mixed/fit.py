@@ -258,8 +258,16 @@ class MixedFit(SampledFit):
         return [self._variance(name, self._glance) for name in self.variance_terms]
 
     def _monitored(self) -> dict[str, np.ndarray]:
-        """The functions that a user sees, at some points of the grid, up to their units."""
-        probes = self._probes() * self.units.scale
+        size = self.data.domain.size
+        points = 1.0 * (spread_out(size)[:, None] == np.arange(size))
+        return self._probed(self.units.transform.forward(points))
+
+    def _probed(self, probes: np.ndarray) -> dict[str, np.ndarray]:
+        """The functions that a user sees, up to their units, at some points of the grid.
+
+        `probes` holds the basis functions' values there, of shape (points, K).
+        """
+        probes = probes * self.units.scale
         linear, squared = probe_weights(probes), probe_weights(probes**2)
         b = self.chains.draws["b"]
         at_points = (b.reshape(-1, len(linear)) @ linear).reshape(*b.shape[:3], -1)
@@ -268,11 +276,6 @@ class MixedFit(SampledFit):
         for name in self.variance_terms:
             monitored[f"variance[{name}]"] = self._variance_draws(name)[0] @ squared
         return monitored
-
-    def _probes(self) -> np.ndarray:
-        """The basis functions' values at the monitored points, of shape (points, K)."""
-        size = self.data.domain.size
-        return self.units.transform.forward(1.0 * (spread_out(size)[:, None] == np.arange(size)))
 
     def _posterior(self) -> dict[str, xr.DataArray]:
         variances = [self.variance(name) for name in self.variance_terms]

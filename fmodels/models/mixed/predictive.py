@@ -8,7 +8,7 @@ from scipy import special
 
 from fmodels.data.errors import check_choice
 from fmodels.data.tables import factor
-from fmodels.likelihood.logdet import neighbour_counts
+from fmodels.likelihood.spectrum import Spectrum
 
 if TYPE_CHECKING:
     from fmodels.models.mixed.fit import MixedFit
@@ -30,15 +30,13 @@ def replicate(
         shape = (rows, size)
         return rng.laplace(0, 0.5**0.5, shape) if fit.model.robust else rng.normal(size=shape)
 
-    if layout.adjacency is not None:  # one eigendecomposition serves every rho
-        root = np.sqrt(neighbour_counts(layout.adjacency))
-        spectrum, vectors = np.linalg.eigh(layout.adjacency.toarray() / np.outer(root, root))
+    spectrum = None if layout.adjacency is None else Spectrum.of(layout.adjacency)
     sets = []
     for draw in rng.integers(len(chains.pooled("b")), size=count):
         errors = noise(len(groups))
-        if layout.adjacency is not None:
+        if spectrum is not None:
             rho = special.expit(chains.pooled("logit_rho")[draw].astype(float))
-            errors = vectors @ (errors / np.sqrt(1 - np.outer(spectrum, rho))) / root[:, None]
+            errors = spectrum.colour(errors, rho)
         coefficients = (errors * np.sqrt(chains.pooled("s")[draw, groups]))[layout.nodes]
         coefficients += x @ units.mixing @ chains.pooled("b")[draw]
         for index, known in enumerate(units.random):

@@ -123,16 +123,16 @@ class SpatialFit(MixedFit):
     def _plotted(self) -> list[Effect]:
         return [*super()._plotted(), self.rho]
 
-    def _monitored(self) -> dict[str, np.ndarray]:
+    def _probed(self, probes: np.ndarray) -> dict[str, np.ndarray]:
         rho = self.chains.draws["logit_rho"]
         if not self.model.separable:
-            weights, parts = probe_weights((self._probes() / self.units.scale) ** 2), []
+            weights, parts = probe_weights((probes / self.units.scale) ** 2), []
             s, logits = self.chains.pooled("s"), self.chains.pooled("logit_rho")
             for part in domains.blocks(*logits.shape):
                 precision, gap = (1 / s[part]).mean(axis=1), special.expit(-logits[part])
                 parts.append(_ratio(gap * precision @ weights, precision @ weights))
             rho = np.concatenate(parts).reshape(*rho.shape[:2], -1)  # 1 - rho keeps its digits
-        return super()._monitored() | {"rho": rho}
+        return super()._probed(probes) | {"rho": rho}
 
     def _posterior(self) -> dict[str, xr.DataArray]:
         return super()._posterior() | {"rho": self.rho.draws}

@@ -133,7 +133,9 @@ def _rho_terms(logit: Array, problem: Problem) -> tuple[Array, Array, Array]:
     gap = 1 / (1 + odds)
     log_gap = quick_log(gap)
     served = problem.pilot.s.shape[1] // len(logit)
-    determinants = served * strata.log_det(log_gap, quick_log(1 + 2 * odds)) / 2
+    # Seven digits are enough for one coefficient, but not when many multiply the error.
+    log_odds = quick_log(1 + 2 * odds).astype(jnp.float32 if served == 1 else float)
+    determinants = served * strata.log_det(log_gap, log_odds) / 2
     a, b = problem.rho_prior
     return odds * gap, gap, determinants + a * logit + (a + b) * log_gap
 

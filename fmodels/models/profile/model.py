@@ -16,8 +16,8 @@ from fmodels.models.profile import estimators, gaps
 from fmodels.models.profile.estimators import Estimate
 from fmodels.models.profile.fit import ProfileFit
 from fmodels.models.profile.preparation import Coordinates, Map, lay_out, reduce
-from fmodels.sampling.driver import n_bytes
-from fmodels.sampling.runtime import ONE_BATCH, precision, signature, stack
+from fmodels.sampling.compiler import compiled
+from fmodels.sampling.runtime import ONE_BATCH, dtype_name, n_bytes, precision, signature, stack
 
 
 class _Order(NamedTuple):
@@ -65,7 +65,7 @@ class ProfileFCAR(Model[ProfileFit]):
     def prepare(self, data: Curves, *, dtype: Any = "float64", **unknown: Any) -> Task:
         if unknown:
             raise InputError(f"ProfileFCAR.fit has no option {listing(unknown)}.")
-        dtype = dtype if isinstance(dtype, str) else np.dtype(dtype).name
+        dtype = dtype_name(dtype)
         laid, shape, spread = lay_out(self, data), data.values.shape[1:], None
         missing = np.isnan(laid.values)
         if missing.any():
@@ -104,14 +104,16 @@ class ProfileFCAR(Model[ProfileFit]):
         return arrays, residuals
 
 
-@partial(jax.jit, static_argnums=0)
 def kernel(method: str, arguments: tuple) -> Estimate:
     """Estimate each data set along the first axis."""
     return jax.vmap(getattr(estimators, method))(*arguments)
 
 
+_kernel = compiled(kernel, static_argnums=0)
+
+
 def _estimate(method: str, arguments: list[tuple], dtype: str) -> list[Estimate]:
     with ONE_BATCH, precision(dtype):
-        leaves, structure = jax.tree.flatten(jax.device_get(kernel(method, stack(arguments))))
+        leaves, structure = jax.tree.flatten(jax.device_get(_kernel(method, stack(arguments))))
     leaves = [leaf.astype(float) if leaf.dtype.kind == "f" else leaf for leaf in leaves]
     return [jax.tree.unflatten(structure, parts) for parts in zip(*leaves, strict=True)]

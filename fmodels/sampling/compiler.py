@@ -1,0 +1,49 @@
+"""Options for XLA's CPU compiler. They change how fast a kernel compiles and runs, nothing more."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any
+
+import jax
+
+# The older code generator compiles in half the time, and is as fast except on long arrays.
+QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# For a kernel that runs for a fraction of a second, optimising costs more than it saves.
+ROUGH = QUICK | {"xla_backend_optimization_level": 0}
+# Use the whole of an AVX-512 register, and keep small products away from a library that is slow
+# to start.
+SWEEP: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+# When every core has a chain already, working in parallel within one only costs.
+SERIAL: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
+
+
+def usable(options: dict[str, Any]) -> dict[str, Any]:
+    """Those of the options that apply here. XLA adds and drops some with each version."""
+    if jax.default_backend() != "cpu":
+        return {}
+    return {name: value for name, value in options.items() if _known(name, value)}
+
+
+def compiled(function: Callable, options: dict[str, Any] = QUICK, **settings: Any) -> Callable:
+    """`jax.jit` with the usable options. It waits for a call, so as not to start the backend."""
+
+    @cache
+    def jitted() -> Callable:
+        return jax.jit(function, compiler_options=usable(options), **settings)
+
+    return wraps(function)(lambda *arguments: jitted()(*arguments))
+
+
+@cache
+def _known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
