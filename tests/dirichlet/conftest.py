@@ -22,3 +22,8 @@ def hdp_fit():
 def nested_fit():
     readings, _ = fm.simulate.level_readings(seed=1)
     return fm.NestedHDPAnova("group").fit(readings, progress=False, warmup=1000, draws=500, thin=3)
+
+
+@pytest.fixture(scope="session")
+def sdp_fit(gp_fit):
+    return fm.SDPAnova("group", "squared_exponential").fit(gp_fit.data, progress=False, thin=1)

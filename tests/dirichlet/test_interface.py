@@ -27,7 +27,7 @@ CASES = [
 ]
 
 
-@pytest.fixture(params=["gp_fit", "hdp_fit", "nested_fit"])
+@pytest.fixture(params=["gp_fit", "sdp_fit", "hdp_fit", "nested_fit"])
 def fit(request):
     return request.getfixturevalue(request.param)
 
@@ -57,14 +57,23 @@ def test_plots(fit):
             plt.gcf().canvas.draw()
 
 
-@pytest.mark.parametrize("name", ["hdp_fit", "nested_fit"])
-def test_float32_agrees(name, request):
-    wide = request.getfixturevalue(name)
-    lengths = {key: getattr(wide.chains.settings, key) for key in ("warmup", "draws", "thin")}
-    narrow = wide.model.fit(wide.data, seed=1, dtype="float32", **lengths)
+def lengths(fit):
+    return {key: getattr(fit.chains.settings, key) for key in ("warmup", "draws", "thin")}
+
+
+def test_float32_agrees(fit):
+    narrow = fit.model.fit(fit.data, seed=1, dtype="float32", **lengths(fit))
     assert narrow.chains.draws["scales"].dtype == np.float32
-    assert_same_distribution(*(fit._monitored()["2"] for fit in (wide, narrow)))
-    assert_same_distribution(*(fit._monitored()["noise[2]"] for fit in (wide, narrow)))
+    assert_same_distribution(*(each._monitored()["2"] for each in (fit, narrow)))
+    assert_same_distribution(*(each._monitored()["noise[2]"] for each in (fit, narrow)))
+
+
+@pytest.mark.filterwarnings("ignore::fmodels.ConvergenceWarning")
+@pytest.mark.parametrize("name", ["hdp_fit", "nested_fit"])
+def test_fit_many_agrees_with_a_single_fit(name, request):
+    alone = request.getfixturevalue(name)
+    fits = fm.fit_many(alone.model, [alone.data] * 2, seed=1, batch_memory=1, **lengths(alone))
+    assert_same_distribution(*(each._monitored()["2"] for each in (alone, fits[1])))
 
 
 @pytest.mark.parametrize(("model", "data"), CASES[1:], ids=["sdp", "hdp", "nested"])

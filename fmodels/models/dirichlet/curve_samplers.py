@@ -239,7 +239,8 @@ class HDPSampler(GPSampler):
     def reassign(
         self, key: Array, state: State, data: CurveData, fit: Array
     ) -> tuple[Array, Array]:
-        labels = weights.choose(key, (fit + state.process.log_pi[data.group]).T)
+        uniform = variates.uniform(key, data.group.shape)
+        labels = weights.choose(uniform, (fit + state.process.log_pi[data.group]).T)
         return labels, labels
 
     def extra_curves(self, state: State) -> dict[str, Array]:

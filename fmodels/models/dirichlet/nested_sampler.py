@@ -84,7 +84,7 @@ class NestedSampler:
         return State(rung, offsets, labels, sharing, local, centre, atoms, factors)
 
     def step(self, key: Array, state: State, data: ReadingData, clock: Clock) -> State:
-        keys, n = jax.random.split(key, 9), len(data.value)
+        keys, n = jax.random.split(key, 10), len(data.value)
         tally = self._tally(state.labels, data)
         log_mass = (state.alpha_local.value + state.sharing.log_pi.T)[..., None]
         tally = tally._replace(tables=weights.count_tables(keys[0], tally.size, log_mass, n))
@@ -95,6 +95,7 @@ class NestedSampler:
         local = data.alpha_local.update(keys[1], state.alpha_local, fit, clock)
         tally = swaps.swap_cells(keys[2], tally, state.atoms, state.noise, state.sharing)
         root = self._roots(data, state.rung, state.offsets)[0]
+        tally = swaps.relink(keys[9], tally, state.atoms, root, state.sharing)
         tally = swaps.swap_blocks(
             keys[3], tally, state.centre, root @ root.T, state.noise, state.sharing
         )
@@ -169,4 +170,5 @@ class NestedSampler:
         local = weights.draw_weights(weight_key, log_mass[:, None], jnp.moveaxis(tally.size, 0, 2))
         gap = data.value[:, None] - state.atoms.T[data.level]
         misfit = gap**2 / state.noise[data.group, data.level, None]
-        return weights.choose(key, (local[data.group, data.level] - misfit / 2).T)
+        uniform = variates.uniform(key, data.value.shape)
+        return weights.choose(uniform, (local[data.group, data.level] - misfit / 2).T)

@@ -5,15 +5,18 @@ group to another atom. An exchange is its own inverse, and the pair is picked by
 leaves alone, so the proposals are symmetric. Tables travel with their readings.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fmodels.models.dirichlet.levels import Tally, log_evidence
-from fmodels.models.dirichlet.weights import Sharing, log_rising
+from fmodels.models.dirichlet.weights import Sharing, choose, log_rising
 from fmodels.sampling import variates
 
-CELL_ROUNDS, BLOCK_ROUNDS = 4, 8
+CELL_ROUNDS, BLOCK_ROUNDS, RELINK_ROUNDS = 4, 4, 6
+RELINKED = 5  # pairs in a round
 
 
 def swap_cells(key: Array, tally: Tally, atoms: Array, noise: Array, sharing: Sharing) -> Tally:
@@ -66,6 +69,41 @@ def swap_blocks(
     pairs = _orders(order_key, sharing, BLOCK_ROUNDS)[:, :2]
     thresholds = variates.exponential(verdict_key, (BLOCK_ROUNDS,))
     return lax.scan(attempt, tally, (pairs, run & which, thresholds))[0]
+
+
+def relink(key: Array, tally: Tally, atoms: Array, root: Array, sharing: Sharing) -> Tally:
+    """With pi integrated out, let two atoms exchange their values and readings between two cuts.
+
+    The likelihood is untouched, so after a random first cut every second one can be weighed at
+    once. Seen from the chosen cut the candidates are the same states, so this is a Gibbs step.
+    `root` is a square root of the atoms' covariance, with orthogonal columns.
+    """
+    slots, levels = atoms.shape
+    count, whiten = min(RELINKED, slots // 2), root / (root**2).sum(axis=0)
+    before = jnp.arange(levels) < jnp.arange(levels + 1)[:, None]  # the levels left of each cut
+
+    def attempt(state: tuple[Array, Array, Array], chance: tuple[Array, Array]) -> tuple[Any, None]:
+        (_, values, tables), (pairs, uniform) = state, chance
+        first, second = pairs
+        start = before[(uniform[0] * (levels + 1)).astype(int), None]
+        runs = start ^ before
+        roughness = ((jnp.where(runs, -1, 1) * (values[first] - values[second])) @ whiten) ** 2
+        moved = runs.astype(float) @ (tables[second] - tables[first]).mT
+        totals = tables[pairs].sum(axis=-1)[:, :, None] + _both(moved, -moved)
+        seating = log_rising(sharing.log_mass[pairs, None, None], totals).sum(axis=(0, 3))
+        run = start ^ before[choose(uniform[1], (seating - roughness.sum(axis=2) / 4).T), None]
+
+        def exchange(part: Array) -> Array:
+            return part.at[pairs].set(jnp.where(run, part[pairs[::-1]], part[pairs]))
+
+        return jax.tree.map(exchange, state), None
+
+    order_key, choice_key = jax.random.split(key)
+    pairs = _orders(order_key, sharing, RELINK_ROUNDS)[:, : 2 * count].reshape(-1, count, 2).mT
+    source = jnp.broadcast_to(jnp.arange(slots)[:, None, None], (slots, 1, levels))
+    chances = pairs, variates.uniform(choice_key, pairs.shape)
+    source = lax.scan(attempt, (source, atoms[:, None], tally.tables), chances)[0][0]
+    return jax.tree.map(lambda part: jnp.take_along_axis(part, source, axis=0), tally)
 
 
 def _orders(key: Array, sharing: Sharing, rounds: int) -> Array:

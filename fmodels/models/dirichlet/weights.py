@@ -107,24 +107,24 @@ def update_sharing(
 ) -> Sharing:
     """Redraw everything given each group's `counts` (U, K). `data` has the priors."""
     keys, log_slots = jax.random.split(key, 5), np.log(counts.shape[1])
-    tables = count_tables(keys[0], counts, state.log_mass, capacity)
-    used = tables.sum(axis=0)
 
-    def fit_of_alpha(x: Array) -> Array:
-        return log_seating(x, tables.sum(axis=1), counts.sum(axis=1))
+    def fit_of_alpha(x: Array) -> Array:  # with the tables summed out
+        seated = log_rising(x + state.log_beta, counts).sum()
+        return seated - log_rising(x, counts.sum(axis=1)).sum()
+
+    alpha = data.alpha.update(keys[1], state.alpha, fit_of_alpha, clock)
+    used = count_tables(keys[0], counts, alpha.value + state.log_beta, capacity).sum(axis=0)
 
     def fit_of_gamma(x: Array) -> Array:
         return log_rising(x - log_slots, used).sum() - log_rising(x, used.sum())
 
-    alpha = data.alpha.update(keys[1], state.alpha, fit_of_alpha, clock)
     gamma = data.gamma.update(keys[2], state.gamma, fit_of_gamma, clock)
     log_beta = draw_weights(keys[3], gamma.value - log_slots, used)
     return Sharing(gamma, alpha, log_beta, draw_weights(keys[4], alpha.value + log_beta, counts))
 
 
-def choose(key: Array, log_weights: Array) -> Array:
+def choose(uniform: Array, log_weights: Array) -> Array:
     """A categorical draw for each column of (K, n), from one uniform each."""
     weights = jnp.exp((log_weights - log_weights.max(axis=0)).astype(jnp.float32))
     below = jnp.tri(len(weights), dtype=jnp.float32) @ weights
-    uniform = variates.uniform(key, weights.shape[1:]).astype(jnp.float32)
-    return (below[:-1] < uniform * below[-1]).sum(axis=0, dtype=jnp.int32)
+    return (below[:-1] < uniform.astype(jnp.float32) * below[-1]).sum(axis=0, dtype=jnp.int32)
