@@ -215,6 +215,7 @@ class NestedHDPAnova(_Anova[NestedHDPAnovaFit]):
         bins: A number of bins of equal width, or their edges. By default each distinct place is a
             level, unless there are over 60: then the readings fill 25 bins equally.
         noise: "level" lets tau_ux vary with the level, and "group" has tau_ux = tau_u.
+        start: By default, each chain starts from a half to three quarters of the truncation.
     """
 
     kernel: str = field(default="matern32", kw_only=False)
@@ -226,7 +227,7 @@ class NestedHDPAnova(_Anova[NestedHDPAnovaFit]):
     truncation: int = 20
     start: int | None = None
 
-    defaults: ClassVar = {"gibbs": Settings(warmup=1500, draws=1000, thin=6)}
+    defaults: ClassVar = {"gibbs": Settings(warmup=3000, draws=1000, thin=8)}
     result: ClassVar = NestedHDPAnovaFit
     short_name: ClassVar = "nested"
     concentrations: ClassVar = ("gamma", "alpha", "alpha_local")

@@ -72,7 +72,8 @@ class NestedSampler:
     def init(self, key: Array, data: ReadingData) -> State:
         scale_key, label_key = jax.random.split(key)
         rung, offsets = data.prior.start(scale_key)
-        some = jnp.minimum(3 + (5 * variates.uniform(label_key)).astype(int), self.slots)
+        # A spare atom fades, but a missing one may never appear: the noise widens to cover for it.
+        some = jnp.ceil(self.slots * (0.5 + 0.25 * variates.uniform(label_key)))
         labels = (data.height * jnp.where(data.start > 0, data.start, some)).astype(jnp.int32)
         sharing = Sharing.even(data.gamma, data.alpha, self.groups, self.slots)
         local = data.alpha_local.start((self.groups,))

@@ -31,6 +31,7 @@ def plot_groups(
             table = data.table[~np.isnan(data.values)][rows]
             ax.plot(table[data.at[0]], table[data.value], ".", markersize=2, **faint)
     _overlay(ax, effects, level, "Group means")
+    legend(ax)
     return ax
 
 
@@ -54,12 +55,14 @@ def plot_atoms(atoms: dict[str, Effect], weights: pd.DataFrame, level: float) ->
     _overlay(left, list(atoms.values()), level, "Atoms")
     names, start = [literal(name) for name in weights.index], np.zeros(len(weights))
     for k, (_, share) in enumerate(weights.items()):
-        hatch = "//" * (k // len(COLOURS))
-        right.barh(names, share, left=start, color=COLOURS[k % len(COLOURS)], hatch=hatch)
+        hatch, colour = "//" * (k // len(COLOURS)), COLOURS[k % len(COLOURS)]
+        right.barh(names, share, left=start, color=colour, hatch=hatch, edgecolor="white", lw=0)
         start = start + share.to_numpy()
     right.set(xlim=(0, 1), xlabel="posterior mean weight")
     right.set_title("Each group's weights", fontsize="medium")
     right.invert_yaxis()
+    columns = -(-len(atoms) // 16)
+    figure.legend(loc="outside right upper", frameon=False, fontsize="small", ncols=columns)
     return figure
 
 
@@ -111,4 +114,3 @@ def _overlay(ax: Axes, effects: list[Effect], level: float, title: str) -> None:
         ax.fill_between(grid, band["lower"], band["upper"], color=colour, alpha=0.2, linewidth=0)
         ax.plot(grid, effect.mean, color=colour, linestyle=dashes, label=literal(effect.name))
     label_axes(ax, effects[0].domain, f"{title}, {100 * level:g}% simultaneous bands")
-    legend(ax)
