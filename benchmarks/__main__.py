@@ -3,6 +3,7 @@
 import argparse
 import multiprocessing
 import pkgutil
+import traceback
 from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module
 from pathlib import Path
@@ -49,9 +50,15 @@ def main() -> None:
         return
     print_line(*HEADER)
     print_line(*["---"] * len(HEADER))
+    failed = []
     for module, name in chosen:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            pool.submit(import_module("benchmarks.__main__").run, module, name).result()
+            error = pool.submit(import_module("benchmarks.__main__").run, module, name).exception()
+        if error is not None:  # one failure must not lose the rest of a long run
+            traceback.print_exception(error)
+            failed.append(f"{module}.{name}")
+    if failed:
+        parser.exit(1, f"These benchmarks failed: {', '.join(failed)}\n")
 
 
 if __name__ == "__main__":

@@ -53,14 +53,16 @@ def two_cores():
     script = """
 import os
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{}])
-from benchmarks.mixed import chromosome, timed
+from benchmarks.mixed import APPLICATION, chromosome, timed
 model, curves = chromosome()
 model.fit(curves, warmup=10, draws=10, progress=False)
-print(timed(lambda: model.fit(curves, progress=False))[0])
+print(timed(lambda: model.fit(curves, progress=False, **APPLICATION))[0])
 """
     one, two = (in_new_process(script.format(count)) for count in (1, 2))
     cells = f"{two:.1f} s", f"{one:.1f} s (one core)", f"{one / two:.2f}x"
-    yield Row("FCAR 33 x 33,906, default run, on two cores", *cells, "1.6x", one / two >= 1.6)
+    yield Row(
+        "FCAR 33 x 33,906, 2 chains of 8,000 sweeps, on two cores", *cells, "1.6x", one / two >= 1.6
+    )
 
 
 def cache():

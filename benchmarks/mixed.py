@@ -18,6 +18,7 @@ from fmodels.sampling.diagnostics import rhat_and_ess
 from fmodels.sampling.runtime import precision
 
 SPECTRA = "~ 0 + treatment + laser"
+APPLICATION = {"warmup": 3000, "draws": 500, "thin": 10}  # the paper's run
 
 
 def chromosome(points=33_906):
@@ -38,7 +39,7 @@ def application():
     model, curves = chromosome()
 
     def analyse():
-        fit = model.fit(curves, warmup=3000, draws=500, thin=10, progress=False)
+        fit = model.fit(curves, progress=False, **APPLICATION)
         for name in fit.terms:
             fit.effect(name).band()
             fit.effect(name).band(simultaneous=False)

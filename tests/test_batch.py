@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import fmodels as fm
+from fmodels.data.reuse import reusing
 from fmodels.sampling import loop
 
 pytestmark = pytest.mark.filterwarnings("ignore::fmodels.ConvergenceWarning")
@@ -142,3 +143,15 @@ np.save({str(tmp_path / "rho.npy")!r}, {fit})
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)
     np.testing.assert_allclose(np.load(tmp_path / "rho.npy"), eval(fit), atol=1e-3)
+
+
+def test_shared_preparation_does_not_leak_between_designs():
+    """Data sets of one shape whose areas lie in different orders, or that lack one."""
+    model, values = fm.FCAR("~ 1", fm.Graph.lattice(2, 4), area="id"), curves(0).values
+    orders = [np.arange(8), np.arange(8), np.roll(np.arange(8), 3), np.arange(8)]
+    datasets = [fm.Curves(values + k, covariates={"id": ids}) for k, ids in enumerate(orders)]
+    datasets[3].values[2] = np.nan
+    with reusing():
+        shared = [model.plan(data, "gibbs").job.data for data in datasets]
+    for problem, data in zip(shared, datasets, strict=True):
+        jax.tree.map(np.testing.assert_array_equal, problem, model.plan(data, "gibbs").job.data)

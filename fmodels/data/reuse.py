@@ -44,7 +44,7 @@ def _same(first: Any, second: Any) -> bool:
     if isinstance(first, pd.DataFrame):
         # `equals` overlooks the order of a factor's levels, which sets the baseline.
         return first.equals(second) and _levels(first) == _levels(second)
-    return first is second or first == second
+    return first is second or (isinstance(first, str | int) and first == second)
 
 
 def _levels(table: pd.DataFrame) -> list[list[Any]]:

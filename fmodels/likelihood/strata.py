@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from fmodels.data.reuse import reusable
 from fmodels.likelihood.logdet import LogDeterminant, log_determinant, neighbour_counts
 
 
@@ -105,6 +106,7 @@ def independent_strata(
     return Strata(first, first, ones, ones, load, 1.0 * count, None), contrasts
 
 
+@reusable
 def spatial_strata(
     groups: np.ndarray, adjacency: sparse.csr_array, log_det: LogDeterminant | None = None
 ) -> tuple[Strata, Contrasts]:

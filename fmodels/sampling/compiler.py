@@ -6,17 +6,17 @@ from typing import Any
 
 import jax
 
-# The older code generator compiles in half the time, and is as fast except on long arrays.
+# The older code generator compiles in half the time. Its loops over long arrays are slower.
 QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 # For a kernel that runs for a fraction of a second, optimising costs more than it saves.
 ROUGH = QUICK | {"xla_backend_optimization_level": 0}
-# Use the whole of an AVX-512 register, and keep small products away from a library that is slow
-# to start.
 SWEEP: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,  # or half of an AVX-512 register lies idle
+    "xla_cpu_experimental_ynn_fusion_type": "",  # that library is slow on small products
 }
-# When every core has a chain already, working in parallel within one only costs.
+if jax.__version_info__ < (0, 11):  # long fused loops run twice as fast; in 0.12, a third as fast
+    SWEEP["xla_backend_optimization_level"] = 1
+# Working in parallel within a chain only costs, if it is small or every core has one already.
 SERIAL: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,

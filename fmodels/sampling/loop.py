@@ -23,7 +23,7 @@ from fmodels.sampling.runtime import cores, stack, wrap_key
 TRACING = threading.RLock()
 
 _INIT, _STEP, _RECORD = range(3)  # independent streams of one chain's key
-_LONG = 100_000  # numbers in an array, from which the slower compilation pays for itself
+_SHORT, _LONG = 4000, 100_000  # numbers in the largest array, which decide the compiler's options
 
 
 class Stretch(NamedTuple):
@@ -80,8 +80,10 @@ def _compile(
         result = single(*jax.tree.map(lambda leaf: leaf[0], arrays), *shared)
         return jax.tree.map(lambda leaf: leaf[None], result)
 
-    options = compiler.SWEEP | (compiler.SERIAL if crowded else {})
-    if function is begin or max(leaf.size for leaf in leaves) < _LONG:
+    largest, options = max(leaf.size for leaf in leaves), dict(compiler.SWEEP)
+    if crowded or largest < _LONG:
+        options |= compiler.SERIAL
+    if function is begin or largest < _SHORT:
         options |= compiler.QUICK
     jitted = jax.jit(batch, out_shardings=leaves[0].sharding)
     return jitted.lower(*jax.tree.unflatten(structure, leaves)).compile(compiler.usable(options))

@@ -12,6 +12,7 @@ from fmodels.sampling.compiler import ROUGH, compiled
 _ROUNDS = 12
 _NUDGE = 0.02  # in theta, for differences of the gradient
 _LONGEST_STEP = 1.5  # in any one log sd or log range
+_NEARBY = 0.5  # posterior sds, within which the curvature is not worth finding again
 _FLATTEST = 0.2  # curvature: the priors alone give about this much
 
 
@@ -44,15 +45,16 @@ def find_peak(point: Point) -> Steps[Peak]:
 
     The curvature differs by factors of a million between, say, the noise and a weak effect's sd.
     """
-    stuck = False
+    stuck, root = False, (yield from _root_covariance(point))
     for rounds_left in reversed(range(_ROUNDS)):
-        root = yield from _root_covariance(point)
         distance = float(np.linalg.norm(point.gradient @ root))
         if distance < 0.15 or stuck or not rounds_left:
             break
         before = point
         point = yield from _climb(point, root)
         stuck = point.value < before.value + 1e-3
+        if np.linalg.norm(np.linalg.solve(root, point.theta - before.theta)) > _NEARBY:
+            root = yield from _root_covariance(point)
     return Peak(point, root @ root.T, distance)
 
 

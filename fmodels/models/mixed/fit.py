@@ -258,21 +258,21 @@ class MixedFit(SampledFit):
         return [self._variance(name, self._glance) for name in self.variance_terms]
 
     def _monitored(self) -> dict[str, np.ndarray]:
-        size = self.data.domain.size
-        points = 1.0 * (spread_out(size)[:, None] == np.arange(size))
-        return self._probed(self.units.transform.forward(points))
+        size, transform = self.data.domain.size, self.units.transform
+        points = spread_out(size)[:, None]
+        parts = [points[part] for part in domains.blocks(len(points), size)]
+        found = in_threads(lambda part: transform.forward(1.0 * (part == np.arange(size))), parts)
+        return self._probed(np.concatenate(found, dtype=np.float32))
 
     def _probed(self, probes: np.ndarray) -> dict[str, np.ndarray]:
         """The functions that a user sees, up to their units, at some points of the grid.
 
         `probes` holds the basis functions' values there, of shape (points, K).
         """
-        probes = probes * self.units.scale
-        linear, squared = probe_weights(probes), probe_weights(probes**2)
-        b = self.chains.draws["b"]
+        linear, b = probe_weights(probes, self.units.scale), self.chains.draws["b"]
         at_points = (b.reshape(-1, len(linear)) @ linear).reshape(*b.shape[:3], -1)
         effects = np.einsum("ab,cdbt->acdt", self.units.mixing, at_points)
-        monitored = dict(zip(self.terms, effects, strict=True))
+        monitored, squared = dict(zip(self.terms, effects, strict=True)), linear**2
         for name in self.variance_terms:
             monitored[f"variance[{name}]"] = self._variance_draws(name)[0] @ squared
         return monitored
@@ -282,6 +282,6 @@ class MixedFit(SampledFit):
         return super()._posterior() | {effect.name: effect.draws for effect in variances}
 
 
-def probe_weights(probes: np.ndarray) -> np.ndarray:
-    """The transpose, in float32 like the draws, and divided by a constant to stay in its range."""
-    return (probes / np.abs(probes).max()).astype(np.float32).T
+def probe_weights(probes: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """(probes * scale)', divided by a constant so that it stays in the range of float32."""
+    return (probes * (scale / scale.max()).astype(np.float32)).T

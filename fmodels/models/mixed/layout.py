@@ -8,6 +8,7 @@ from scipy import sparse
 
 from fmodels.data import Graph, InputError
 from fmodels.data.errors import listing
+from fmodels.data.reuse import reusable
 from fmodels.data.tables import factor
 
 
@@ -31,6 +32,7 @@ def independent_layout(table: pd.DataFrame, variance_by: str | None) -> Layout:
     return Layout(np.arange(len(table)), *_groups(table, variance_by))
 
 
+@reusable
 def spatial_layout(
     table: pd.DataFrame,
     graph: Graph,

@@ -126,12 +126,16 @@ class SpatialFit(MixedFit):
     def _probed(self, probes: np.ndarray) -> dict[str, np.ndarray]:
         rho = self.chains.draws["logit_rho"]
         if not self.model.separable:
-            weights, parts = probe_weights((probes / self.units.scale) ** 2), []
+            weights = probe_weights(probes, 1 / self.units.scale) ** 2
             s, logits = self.chains.pooled("s"), self.chains.pooled("logit_rho")
-            for part in domains.blocks(*logits.shape):
-                precision, gap = (1 / s[part]).mean(axis=1), special.expit(-logits[part])
-                parts.append(_ratio(gap * precision @ weights, precision @ weights))
-            rho = np.concatenate(parts).reshape(*rho.shape[:2], -1)  # 1 - rho keeps its digits
+
+            def gaps(part: slice) -> np.ndarray:  # 1 - rho keeps its digits
+                precision = (1 / s[part]).mean(axis=1)
+                top = precision / (1 + np.exp(np.minimum(logits[part], 80)))
+                return _ratio(top @ weights, precision @ weights)
+
+            parts = [gaps(part) for part in domains.blocks(*logits.shape)]
+            rho = np.concatenate(parts).reshape(*rho.shape[:2], -1)
         return super()._probed(probes) | {"rho": rho}
 
     def _posterior(self) -> dict[str, xr.DataArray]:
