@@ -71,7 +71,10 @@ def advance(
 def _compile(
     function: Callable, static: tuple, structure: Any, leaves: tuple, crowded: bool, x64: bool
 ) -> Callable:
-    """`function(*static, ...)` for chains along the arrays' first axis, which may be sharded."""
+    """`function(*static, ...)` for chains along the arrays' first axis, which may be sharded.
+
+    `x64` is here only to keep the two precisions apart in the cache.
+    """
     single = partial(function, *static)
 
     def batch(arrays: tuple, *shared: Any) -> Any:

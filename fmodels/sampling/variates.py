@@ -77,11 +77,6 @@ def log_dirichlet(key: Array, concentration: Array) -> Array:
     return jax.nn.log_softmax(log_gamma(key, concentration))
 
 
-def beta(key: Array, a: Any, b: Any) -> Array:
-    """An exact Beta(a, b) draw."""
-    return jnp.exp(log_dirichlet(key, jnp.stack(jnp.broadcast_arrays(a, b), axis=-1))[..., 0])
-
-
 def laplace_mixing(size: Array, noise: Array, choice: Array) -> Array:
     """Draw v given x, where x ~ Normal(0, v), v ~ Exponential(1) and `size` is |x|.
 

@@ -50,11 +50,12 @@ def test_related_keys_give_independent_streams():
     assert worst > FALSE_ALARM / len(pairs)
 
 
-def test_gamma_and_beta(key):
+def test_gamma_and_dirichlet(key):
     draw = jax.jit(variates.log_gamma, static_argnums=2)
     for concentration in (0.01, 0.5, 1.0, 17.0, 5e4):
         assert_follows(draw(key, concentration, SHAPE), stats.loggamma(concentration).cdf)
-    assert_follows(jax.jit(variates.beta)(key, np.full(SHAPE, 0.4), 3.0), stats.beta(0.4, 3).cdf)
+    pairs = jax.jit(variates.log_dirichlet)(key, np.tile([0.4, 3.0], (*SHAPE, 1)))
+    assert_follows(np.exp(pairs[:, 0]), stats.beta(0.4, 3).cdf)
 
 
 @pytest.mark.parametrize("size", [0.0, 0.01, 1.0, 30.0])

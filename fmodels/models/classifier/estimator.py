@@ -234,7 +234,7 @@ class FMMClassifier(ClassifierMixin, BaseEstimator):
 
     def _read(self, X: Any, covariates: Any) -> Curves:
         check_is_fitted(self)
-        curves = inputs.read_curves(X, covariates, training.variables(self))
+        curves = inputs.as_curves(X, covariates, training.variables(self))
         inputs.check_grid(curves, self.rule_.data)
         inputs.check_point_names(inputs.point_names(X, curves), self.rule_.point_names)
         if self.rule_.units.random and covariates is None and curves.covariates.columns.empty:

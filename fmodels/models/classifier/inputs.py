@@ -16,7 +16,7 @@ from fmodels.data.errors import listing
 from fmodels.data.tables import as_table, column, is_polars
 
 
-def read_curves(X: Any, covariates: Any, variables: Collection[str]) -> Curves:
+def as_curves(X: Any, covariates: Any, variables: Collection[str]) -> Curves:
     """X as `Curves`. Columns of a table X that are among `variables` are covariates."""
     if isinstance(X, list) and X and all(isinstance(part, Curves) for part in X):
         values = np.concatenate([part.values for part in X])  # scikit-learn splits row by row

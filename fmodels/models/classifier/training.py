@@ -61,7 +61,7 @@ def mixed_model(options: Any) -> FMM:
 
 
 def read_study(options: Any, X: Any, y: Any, covariates: Any = None) -> Study:
-    model, curves = mixed_model(options), inputs.read_curves(X, covariates, variables(options))
+    model, curves = mixed_model(options), inputs.as_curves(X, covariates, variables(options))
     classes, labels = inputs.read_labels(y, curves)
     if (filled := gaps.gap_counts(curves)).any():
         warn(gaps.gap_report(filled, curves.values[0].size))

@@ -90,8 +90,8 @@ class GMRFFit(Fit):
         domain = self._on_link(region.domain) if linear else region.domain
         return domains.stacked_on(domain, means, curve=table.index)
 
-    def extend(self, draws: int) -> Self:
-        """A new fit that makes `draws` more draws. The posterior itself needs no more work."""
+    def extend(self, draws: int, progress: bool = True) -> Self:
+        """A new fit that makes `draws` more draws. It is instant, so it shows no progress."""
         check_count("draws", draws)
         return replace(self, n_draws=self.n_draws + draws)
 

@@ -15,9 +15,7 @@ from jax import Array, lax
 
 _NODES = np.linspace(-6, 6, 25)[:, None]
 _MASSES = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
-_NODES /= np.sqrt(
-    (_MASSES * _NODES**2).sum()
-)  # so that a normal likelihood is left exactly as it is
+_NODES /= np.sqrt((_MASSES * _NODES**2).sum())  # so that a normal likelihood is left as it is
 _DAMPING = 0.7  # all cells move at once, and neighbours would overshoot together
 _TOLERANCE = 0.015  # posterior sds
 _MAX_SWEEPS = 80
