@@ -5,6 +5,7 @@ out. It then draws the atoms, and given them any missing values.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from fmodels.models.dirichlet.kernels import Ladder
 from fmodels.models.dirichlet.marginal import Cells, draw_curves, gather, log_marginal
 from fmodels.models.dirichlet.partitions import Items, Urn
 from fmodels.models.dirichlet.scales import ScalePrior, Spectra, spectra
+from fmodels.models.dirichlet.transfer import transfer
 from fmodels.sampling import Clock, variates
 from fmodels.sampling.gradient import Nuts, NutsState
 
@@ -216,15 +218,27 @@ class HDPSampler(GPSampler):
         return labels, weights.Sharing.even(data.gamma, data.alpha, self.groups, self.slots)
 
     def move_partition(self, key: Array, state: State, data: CurveData, clock: Clock) -> State:
-        move_key, weight_key = jax.random.split(key)
-        spread = self._scales(state, data, state.rung).spectra(state.nuts.point.position)
+        keys, nuts, log_mass = jax.random.split(key, 3), state.nuts, state.process.log_mass
+        scales = self._scales(state, data, state.rung)
         y, group = self._coefficients(state, data, state.rung), one_hot(data.group, self.groups)
-        items = Items(y - state.centre, 1 / spread.noise[data.group], group, spread.atom)
-        urn = Urn(state.process.log_mass, jnp.array(-jnp.inf))
-        labels = _repartition(move_key, state.labels, items, urn)
+
+        def items(centre: Array, offsets: Array) -> Items:
+            spread = scales.spectra(offsets)
+            return Items(y - centre, 1 / spread.noise[data.group], group, spread.atom)
+
+        def log_density(labels: Array, offsets: Array) -> Array:
+            return scales._replace(cells=self.cells(y, labels, data)).log_density(offsets)
+
+        offsets, urn = nuts.point.position, Urn(log_mass, jnp.array(-jnp.inf))
+        labels = _repartition(keys[0], state.labels, items(state.centre, offsets), urn)
+        # From here on the common mean is integrated out, so no proposal may look at it.
+        guide = partial(items, y.mean(axis=0))
+        costly = partial(transfer, keys[1], labels, offsets, log_mass, log_density, guide)
+        labels, offsets = lax.cond(clock.sweep % 2 == 0, costly, lambda: (labels, offsets))
         counts = group.T @ one_hot(labels, self.slots)
-        sharing = weights.update_sharing(weight_key, state.process, counts, data, len(y), clock)
-        return state._replace(labels=labels, process=sharing)
+        sharing = weights.update_sharing(keys[2], state.process, counts, data, len(y), clock)
+        nuts = nuts._replace(point=nuts.point._replace(position=offsets))
+        return state._replace(labels=labels, process=sharing, nuts=nuts)
 
     def cells(self, y: Array, labels: Array, data: CurveData) -> Cells:
         if len(y) <= self.groups * self.slots:  # fewer cells if each curve is its own
