@@ -24,6 +24,11 @@ def solve(factor: Array, right: Array, transposed: bool = False) -> Array:
     return _stacked(function, "(m,m),(m,k)->(m,k)", factor, right)
 
 
+def solve_both(factor: Array, vector: Array) -> Array:
+    """(L L')^-1 vector."""
+    return solve(factor, solve(factor, vector[:, None]), transposed=True)[:, 0]
+
+
 def log_det(factor: Array) -> Array:
     """The log determinants of the factors, summed."""
     return jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum()

@@ -77,9 +77,11 @@ class Checkpoint:
         else:
             self._write("state", {"fingerprint": self.fingerprint})
         name = f"answer-{_digest(question)[:16]}"
-        if not (self.folder / f"{name}.npz").exists():
-            self._write(name, {str(index): part for index, part in enumerate(work(*question))})
-        return list(self._read(name).values())
+        if (self.folder / f"{name}.npz").exists():
+            return list(self._read(name).values())
+        answer = work(*question)
+        self._write(name, {str(index): part for index, part in enumerate(answer)})
+        return answer
 
     def _own_state(self) -> dict[str, np.ndarray]:
         saved = self._read("state")

@@ -69,11 +69,9 @@ def test_float32_agrees(fit):
 
 
 @pytest.mark.filterwarnings("ignore::fmodels.ConvergenceWarning")
-@pytest.mark.parametrize("name", ["hdp_fit", "nested_fit"])
-def test_fit_many_agrees_with_a_single_fit(name, request):
-    alone = request.getfixturevalue(name)
-    fits = fm.fit_many(alone.model, [alone.data] * 2, seed=1, batch_memory=1, **lengths(alone))
-    assert_same_distribution(*(each._monitored()["2"] for each in (alone, fits[1])))
+def test_fit_many_agrees_with_a_single_fit(fit):
+    fits = fm.fit_many(fit.model, [fit.data] * 2, seed=1, batch_memory=1, **lengths(fit))
+    assert_same_distribution(*(each._monitored()["2"] for each in (fit, fits[1])))
 
 
 @pytest.mark.parametrize(("model", "data"), CASES[1:], ids=["sdp", "hdp", "nested"])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fmodels.likelihood.factors import cholesky, log_det, solve
+from fmodels.likelihood.factors import cholesky, log_det, solve, solve_both
 from fmodels.sampling import variates
 
 
@@ -70,7 +70,7 @@ def integrate(precision: Array, mean: Array, atom_root: Array, centre_root: Arra
     whiten = solve(factors, eye * jnp.sqrt(precision)[:, None])
     design, target = whiten.reshape(-1, len(eye)) @ centre_root, (whiten @ mean[..., None]).ravel()
     factor = cholesky(eye + design.T @ design)
-    estimate = solve(factor, solve(factor, design.T @ target[:, None]), transposed=True)[:, 0]
+    estimate = solve_both(factor, design.T @ target)
     squares = ((target - design @ estimate) ** 2).sum() + estimate @ estimate
     log_density = -log_det(factors) - log_det(factor) - squares / 2
     return Marginal(log_density, atom_root, centre_root, whiten, factor, estimate)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import log_softmax, one_hot
 
-from fmodels.likelihood.factors import cholesky, log_det, solve
+from fmodels.likelihood.factors import cholesky, log_det, solve, solve_both
 from fmodels.models.dirichlet.partitions import VISITS, Items
 from fmodels.models.dirichlet.weights import choose, log_rising
 from fmodels.sampling import variates
@@ -59,7 +59,7 @@ def transfer(
         root = cholesky(-jax.jacfwd(slope, 1)(here, offsets[own]))  # a NaN refuses the move
 
         def climb(_: int, noise: Array) -> Array:
-            return noise + solve(root, solve(root, slope(there, noise)[:, None]), True)[:, 0]
+            return noise + solve_both(root, slope(there, noise))
 
         return lax.fori_loop(0, _CLIMBS, climb, offsets[own]), root
 

@@ -154,8 +154,9 @@ class GMRFAnova(Model[GMRFFit]):
         orders: list[_Order] = [task.payload for task in tasks]
         routines = [integrate(o.setup, o.rule, seed) for o, seed in zip(orders, seeds, strict=True)]
         problems, first = [order.setup.problem for order in orders], orders[0]
-        identity = repr(self), problems, seeds, first.rule
-        store = None if first.checkpoint is None else Checkpoint(first.checkpoint, identity)
+        store = None
+        if first.checkpoint is not None:
+            store = Checkpoint(first.checkpoint, (repr(self), problems, seeds, first.rule))
         with precision():
             integrals = engine.run(problems, routines, progress, store)
         fits = []
