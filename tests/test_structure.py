@@ -1,4 +1,5 @@
 import ast
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -62,3 +63,17 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 
 def test_every_public_name_exists():
     assert all(getattr(fm, name).__doc__ for name in fm.__all__)
+
+
+def test_the_tests_have_the_same_names_in_every_process():
+    """Parallel workers refuse to run if a name depends on the clock or on the order of a set."""
+    command = [sys.executable, "-m", "pytest", "--collect-only", "-q", "-p", "no:cacheprovider"]
+
+    def names(hash_seed):
+        settings = os.environ | {"PYTHONHASHSEED": hash_seed}
+        listing = subprocess.check_output(command, cwd=Path(__file__).parents[1], env=settings)
+        return [line for line in listing.splitlines() if b"::" in line]
+
+    first = names("1")
+    assert len(first) > 100
+    assert names("2") == first

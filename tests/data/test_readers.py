@@ -13,6 +13,7 @@ import fmodels as fm
 
 TEXT = "id,town,1,2,3\n001,Orléans,1.5,2,\n020,Köln,-3,4.25,1000.5\n"
 VALUES = [[1.5, 2, np.nan], [-3, 4.25, 1000.5]]
+GZIPPED = gzip.compress(TEXT.encode(), mtime=0)  # the clock would get into the tests' names
 
 
 @pytest.fixture
@@ -35,7 +36,7 @@ FORMS = {
     "mark": TEXT.encode("utf-8-sig"),
     "utf-16": TEXT.replace(",", "\t").encode("utf-16"),
     "utf-16 unmarked": TEXT.encode("utf-16-be"),
-    "gzip": gzip.compress(TEXT.encode()),
+    "gzip": GZIPPED,
     "windows lines": TEXT.replace("\n", "\r\n"),
     "old mac lines": TEXT.replace("\n", "\r"),
     "decimal commas": TEXT.replace(",", ";").replace(".", ","),
@@ -121,7 +122,7 @@ def test_columns_and_long_tables(saved):
         (TEXT.replace("1,2,3", "1,2,2.0"), "repeats the points"),
         ('id,1,2\na,"1,234","5,678"\n', "decimals or thousands"),
         ("id,a1,a2,b1,b2\nx,1,2,3,4\n", "prefix="),
-        (gzip.compress(TEXT.encode())[:-9], "Cannot read"),
+        (GZIPPED[:-9], "Cannot read"),
         (b"PK\x03\x04 and no more", "not a readable"),
     ],
 )
