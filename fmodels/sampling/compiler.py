@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -21,6 +21,22 @@ SERIAL: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
+_SHORT, _LONG = 4000, 100_000  # numbers in a chain's largest array
+
+
+class Usage(NamedTuple):
+    """How a chain's kernel will run: whether every core has a chain, and whether just once."""
+
+    crowded: bool
+    once: bool
+
+    def options(self, largest: int) -> dict[str, Any]:
+        options = dict(SWEEP)
+        if self.crowded or largest < _LONG:
+            options |= SERIAL
+        if self.once or largest < _SHORT:
+            options |= QUICK
+        return usable(options)
 
 
 def usable(options: dict[str, Any]) -> dict[str, Any]:

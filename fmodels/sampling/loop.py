@@ -15,15 +15,14 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from fmodels.sampling import compiler
 from fmodels.sampling.chains import Clock, Kernel
+from fmodels.sampling.compiler import Usage
 from fmodels.sampling.runtime import cores, stack, wrap_key
 
 # One thread traces at a time: NumPyro's handlers are global, and a second compilation is a waste.
 TRACING = threading.RLock()
 
 _INIT, _STEP, _RECORD = range(3)  # independent streams of one chain's key
-_SHORT, _LONG = 4000, 100_000  # numbers in the largest array, which decide the compiler's options
 
 
 class Stretch(NamedTuple):
@@ -69,7 +68,7 @@ def advance(
 
 @lru_cache(maxsize=64)
 def _compile(
-    function: Callable, static: tuple, structure: Any, leaves: tuple, crowded: bool, x64: bool
+    function: Callable, static: tuple, structure: Any, leaves: tuple, usage: Usage, x64: bool
 ) -> Callable:
     """`function(*static, ...)` for chains along the arrays' first axis, which may be sharded.
 
@@ -83,23 +82,19 @@ def _compile(
         result = single(*jax.tree.map(lambda leaf: leaf[0], arrays), *shared)
         return jax.tree.map(lambda leaf: leaf[None], result)
 
-    largest, options = max(leaf.size for leaf in leaves), dict(compiler.SWEEP)
-    if crowded or largest < _LONG:
-        options |= compiler.SERIAL
-    if function is begin or largest < _SHORT:
-        options |= compiler.QUICK
+    options = usage.options(max(leaf.size for leaf in leaves))
     jitted = jax.jit(batch, out_shardings=leaves[0].sharding)
-    return jitted.lower(*jax.tree.unflatten(structure, leaves)).compile(compiler.usable(options))
+    return jitted.lower(*jax.tree.unflatten(structure, leaves)).compile(options)
 
 
-def _run(function: Callable, static: tuple, crowded: bool, *arguments: Any) -> Any:
+def _run(function: Callable, static: tuple, usage: Usage, *arguments: Any) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple(
         jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=getattr(leaf, "sharding", None))
         for leaf in leaves
     )
     with TRACING:
-        compiled = _compile(function, static, structure, shapes, crowded, jax.enable_x64.value)
+        compiled = _compile(function, static, structure, shapes, usage, jax.enable_x64.value)
     return compiled(*arguments)
 
 
@@ -120,7 +115,8 @@ class Crew:
         self.state: Any = None
 
     def begin(self) -> None:
-        self.state = _run(begin, (self.kernel,), self.crowded, (self.keys, self.data))
+        usage = Usage(self.crowded, once=True)
+        self.state = _run(begin, (self.kernel,), usage, (self.keys, self.data))
 
     def restore(self, state: Any) -> None:
         """Take this crew's share of a state that holds every chain."""
@@ -128,8 +124,8 @@ class Crew:
 
     def advance(self, size: int, stretch: Stretch) -> tuple[dict, dict]:
         """Move on, and return the draws and sums on the host."""
-        arrays = (self.keys, self.state, self.data)
-        self.state, *results = _run(advance, (self.kernel, size), self.crowded, arrays, stretch)
+        arrays, usage = (self.keys, self.state, self.data), Usage(self.crowded, once=False)
+        self.state, *results = _run(advance, (self.kernel, size), usage, arrays, stretch)
         return self.to_host(tuple(results))
 
     def to_host(self, tree: Any) -> Any:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special, stats
 
-from fmodels.models.dirichlet.partitions import Items
+from fmodels.models.dirichlet.partitions import Items, Urn
 from fmodels.models.dirichlet.transfer import transfer
 from fmodels.sampling.runtime import key_data, precision, wrap_key
 from tests.checks import FALSE_ALARM, assert_follows
@@ -45,7 +45,8 @@ def test_a_transfer_keeps_its_target():
 
     def run(key, labels, offsets):
         def step(state, key):
-            return transfer(key, *state, jnp.log(MASS), log_density, items_at), None
+            urn = Urn(jnp.log(MASS), -jnp.inf)
+            return transfer(key, *state, urn, log_density, items_at), None
 
         return jax.lax.scan(step, (labels, offsets), jax.random.split(key, 10))[0]
 

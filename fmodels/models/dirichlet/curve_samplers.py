@@ -218,7 +218,7 @@ class HDPSampler(GPSampler):
         return labels, weights.Sharing.even(data.gamma, data.alpha, self.groups, self.slots)
 
     def move_partition(self, key: Array, state: State, data: CurveData, clock: Clock) -> State:
-        keys, nuts, log_mass = jax.random.split(key, 3), state.nuts, state.process.log_mass
+        keys, nuts = jax.random.split(key, 3), state.nuts
         scales = self._scales(state, data, state.rung)
         y, group = self._coefficients(state, data, state.rung), one_hot(data.group, self.groups)
 
@@ -229,11 +229,11 @@ class HDPSampler(GPSampler):
         def log_density(labels: Array, offsets: Array) -> Array:
             return scales._replace(cells=self.cells(y, labels, data)).log_density(offsets)
 
-        offsets, urn = nuts.point.position, Urn(log_mass, jnp.array(-jnp.inf))
+        offsets, urn = nuts.point.position, Urn(state.process.log_mass, jnp.array(-jnp.inf))
         labels = _repartition(keys[0], state.labels, items(state.centre, offsets), urn)
         # From here on the common mean is integrated out, so no proposal may look at it.
         guide = partial(items, y.mean(axis=0))
-        costly = partial(transfer, keys[1], labels, offsets, log_mass, log_density, guide)
+        costly = partial(transfer, keys[1], labels, offsets, urn, log_density, guide)
         labels, offsets = lax.cond(clock.sweep % 2 == 0, costly, lambda: (labels, offsets))
         counts = group.T @ one_hot(labels, self.slots)
         sharing = weights.update_sharing(keys[2], state.process, counts, data, len(y), clock)

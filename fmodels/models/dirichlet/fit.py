@@ -16,7 +16,7 @@ from fmodels.data.tables import as_table, factor, label
 from fmodels.models.dirichlet import distances, kernels
 from fmodels.models.dirichlet.jobs import group_means
 from fmodels.models.dirichlet.layout import Layout, coordinates
-from fmodels.models.dirichlet.scales import prior_moments
+from fmodels.models.dirichlet.scales import N_CURVE_SCALES, prior_moments
 from fmodels.results import Effect, SampledFit, domains
 from fmodels.results.fit import describe
 
@@ -226,7 +226,7 @@ class GroupFit(SampledFit):
             same = np.flatnonzero(ranges == length)
             for block in domains.blocks(len(same), weights.shape[1] * len(new)):
                 rows = same[block]
-                sigma, scale, nugget = scales[rows, :3].T[..., None]
+                sigma, scale, nugget = scales[rows, :N_CURVE_SCALES].T[..., None]
                 fresh = weights[rows, None] @ kriging.innovation(rng, *weights[rows].shape)
                 curves[rows] = kriging.extend_rough(rng, centre[rows], scale, nugget)
                 curves[rows] += kriging.carry(deviation[rows]) + sigma * fresh[:, 0]
@@ -237,7 +237,7 @@ class GroupFit(SampledFit):
         scales = self.unit * self.chains.pooled("scales").astype(float)
         names = [f"{kind}[{name}]" for kind in ("noise", "residual") for name in self.groups]
         found = {"scale": scales[:, 0], "range": self.chains.pooled("range")}
-        return found | dict(zip(names, scales.T[3:], strict=False))
+        return found | dict(zip(names, scales.T[N_CURVE_SCALES:], strict=False))
 
     def _scalars(self) -> dict[str, np.ndarray]:
         """The parameters under names that no group has."""

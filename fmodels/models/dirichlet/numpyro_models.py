@@ -20,7 +20,7 @@ from fmodels.models.dirichlet import kernels
 from fmodels.models.dirichlet.jobs import group_means
 from fmodels.models.dirichlet.layout import Layout
 from fmodels.models.dirichlet.nested_sampler import NOISE_PRIOR
-from fmodels.models.dirichlet.scales import FLOOR, prior_moments
+from fmodels.models.dirichlet.scales import FLOOR, N_CURVE_SCALES, prior_moments
 
 SDP_SLOTS = 20
 
@@ -80,7 +80,11 @@ def _atoms(model: Any, layout: Layout, slots: int, noise_terms: int) -> tuple[Ar
     noise = _sample("noise", dist.Normal().expand([slots + 2, len(root)]))
     centre = scale[1] * root @ noise[0] + scale[2] * noise[1]
     atoms = numpyro.deterministic("atoms", centre + scale[0] * noise[2:] @ root.T)
-    return atoms, correlation, scale[3:].reshape(noise_terms, len(layout.groups.names), 1, 1) ** 2
+    return (
+        atoms,
+        correlation,
+        scale[N_CURVE_SCALES:].reshape(noise_terms, len(layout.groups.names), 1, 1) ** 2,
+    )
 
 
 def _curves(model: Any, layout: Layout, slots: int) -> tuple[Array, Array]:

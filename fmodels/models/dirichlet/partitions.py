@@ -56,6 +56,12 @@ class Urn(NamedTuple):
         share = self.log_fresh - jnp.log(jnp.maximum(vacant.sum(), 1))
         return jnp.where(vacant, jnp.logaddexp(self.log_mass, share), -jnp.inf)
 
+    def log_seats(self, counts: Array, group: Array) -> Array:
+        """The weight of every slot for an item of `group`, given the others' `counts` (K, U)."""
+        vacant = counts.sum(axis=1) == 0
+        joining = jnp.logaddexp(jnp.log(counts @ group), self.log_mass)
+        return jnp.where(vacant, self.log_opening(vacant), joining)
+
 
 def reseat(key: Array, labels: Array, items: Items, urn: Urn) -> Array:
     """Gibbs updates of a run of items, one at a time."""
@@ -70,10 +76,8 @@ def reseat(key: Array, labels: Array, items: Items, urn: Urn) -> Array:
         terms, group = items.terms(i), items.group[i]
         sums, counts = sums.at[labels[i]].add(-terms), counts.at[labels[i]].add(-group)
         vacant = counts.sum(axis=1) == 0
-        joining = jnp.logaddexp(jnp.log(counts @ group), urn.log_mass)
-        prior = jnp.where(vacant, urn.log_opening(vacant), joining)
         fit = items.log_predictive(i, jnp.where(vacant[:, None, None], 0, sums))
-        k = jnp.argmax(prior + fit + gumbel[turn]).astype(labels.dtype)
+        k = jnp.argmax(urn.log_seats(counts, group) + fit + gumbel[turn]).astype(labels.dtype)
         return labels.at[i].set(k), sums.at[k].add(terms), counts.at[k].add(group)
 
     member = one_hot(labels, slots).T

@@ -14,6 +14,7 @@ from scipy.linalg import block_diag
 from fmodels.sampling import variates
 
 FLOOR = 1e-8  # on the noise variance, for data that have no noise
+N_CURVE_SCALES = 3  # these come first, and the noise's scales follow
 _SHARED_SD, _GROUP_SD = 2.0, 0.75
 
 
@@ -56,9 +57,14 @@ class ScalePrior(NamedTuple):
 
 def spectra(log_scales: Any, eigenvalues: Any, n_groups: int, xp: Any = jnp) -> Spectra:
     variance = xp.exp(2 * log_scales)[..., None]
-    white, smooth = variance[3 : 3 + n_groups], variance[3 + n_groups :]
+    white, smooth = variance[N_CURVE_SCALES:][:n_groups], variance[N_CURVE_SCALES + n_groups :]
     noise = FLOOR + white + (smooth if len(smooth) else 0) * eigenvalues if n_groups else None
     return Spectra(variance[0] * eigenvalues, variance[1] * eigenvalues + variance[2], noise)
+
+
+def noise_positions(group: Array, n_groups: int, n_scales: int) -> Array:
+    """Where one group's tau, and its kappa if it has one, lie among the scales."""
+    return group + jnp.arange(N_CURVE_SCALES, n_scales, n_groups)
 
 
 def prior_moments(means: np.ndarray, noise_terms: int) -> tuple[np.ndarray, np.ndarray]:

@@ -131,7 +131,7 @@ class SpatialFit(MixedFit):
 
             def gaps(part: slice) -> np.ndarray:  # 1 - rho keeps its digits
                 precision = (1 / s[part]).mean(axis=1)
-                top = precision / (1 + np.exp(np.minimum(logits[part], 80)))
+                top = precision / (1 + np.exp(np.minimum(logits[part], 80)))  # expit is slower
                 return _ratio(top @ weights, precision @ weights)
 
             parts = [gaps(part) for part in domains.blocks(*logits.shape)]
