@@ -54,6 +54,6 @@ def assert_lowers_for_cuda(function, *arguments):
 
 def assert_job_lowers_for_cuda(job):
     def run(key, data, stretch):
-        return advance(job.kernel, 2, key, begin(job.kernel, key, data), data, stretch)
+        return advance(job.kernel, 2, False, key, begin(job.kernel, key, data), data, stretch)
 
     assert_lowers_for_cuda(run, key_data(0), job.data, Stretch(*np.ones(4, np.int32)))

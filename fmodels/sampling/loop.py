@@ -18,6 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from fmodels.sampling.chains import Clock, Kernel
 from fmodels.sampling.compiler import Usage
 from fmodels.sampling.runtime import cores, stack, wrap_key
+from fmodels.sampling.sweeps import sweep_until
 
 # One thread traces at a time: NumPyro's handlers are global, and a second compilation is a waste.
 TRACING = threading.RLock()
@@ -41,21 +42,17 @@ def begin(kernel: Kernel, key: Array, data: Any) -> Any:
 
 
 def advance(
-    kernel: Kernel, size: int, key: Array, state: Any, data: Any, stretch: Stretch
+    kernel: Kernel, size: int, tiled: bool, key: Array, state: Any, data: Any, stretch: Stretch
 ) -> tuple[Any, dict, dict]:
     """Run a stretch of at most `size` draws: the new state, the draws, and the sums to average."""
     step_key, record_key = (jax.random.fold_in(wrap_key(key), s) for s in (_STEP, _RECORD))
     record = jax.jit(kernel.record)  # traced once, for its shapes and for the loop
 
-    def sweep(number: Array, state: Any) -> Any:
-        clock = Clock(number, stretch.warmup)
-        moved = kernel.step(jax.random.fold_in(step_key, number), state, data, clock)
-        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), moved, state)
-
     def draw(index: Array, carry: tuple[Any, dict, dict]) -> tuple[Any, dict, dict]:
         state, draws, sums = carry
         first = stretch.start + index * stretch.thin
-        state = lax.fori_loop(first, first + stretch.thin, sweep, state)
+        clock = Clock(first, stretch.warmup)
+        state = sweep_until(first + stretch.thin, kernel, step_key, state, data, clock, tiled)
         kept, summed = record(jax.random.fold_in(record_key, first), state, data)
         draws = jax.tree.map(lambda buffer, value: buffer.at[index].set(value), draws, kept)
         return state, draws, jax.tree.map(jnp.add, sums, summed)
@@ -125,7 +122,8 @@ class Crew:
     def advance(self, size: int, stretch: Stretch) -> tuple[dict, dict]:
         """Move on, and return the draws and sums on the host."""
         arrays, usage = (self.keys, self.state, self.data), Usage(self.crowded, once=False)
-        self.state, *results = _run(advance, (self.kernel, size), usage, arrays, stretch)
+        tiled = self.crowded and jax.default_backend() == "cpu"  # idle cores need wide arrays
+        self.state, *results = _run(advance, (self.kernel, size, tiled), usage, arrays, stretch)
         return self.to_host(tuple(results))
 
     def to_host(self, tree: Any) -> Any:

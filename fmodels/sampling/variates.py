@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fmodels.sampling.generator import is_by_column
+
 Shape = tuple[int, ...]
 
 _FEW = 16
@@ -95,14 +97,17 @@ def _noise(key: Array, shape: Shape, quantile: Callable[[Array], Array] | None =
     times. It never fuses across a loop, so both stages run in a loop over two halves.
     """
     size = prod(shape)
+    half: Shape = ((size + 1) // 2,)
+    if is_by_column(key):  # whole rows, so that each number keeps its column
+        half = ((prod(shape[:-1]) + 1) // 2, shape[-1])
 
-    def uniforms(key: Array, count: int) -> Array:
-        bits = jax.random.bits(key, (count,), jnp.uint32)
+    def uniforms(key: Array, shape: Shape) -> Array:
+        bits = jax.random.bits(key, shape, jnp.uint32)
         return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
 
-    if size < _FEW:
-        values = uniforms(key, size) if quantile is None else quantile(uniforms(key, size))
+    if size < _FEW and not is_by_column(key):
+        values = uniforms(key, (size,)) if quantile is None else quantile(uniforms(key, (size,)))
     else:
-        values = lax.map(lambda half: uniforms(half, (size + 1) // 2), jax.random.split(key))
+        values = lax.map(lambda key: uniforms(key, half), jax.random.split(key))
         values = values if quantile is None else lax.map(quantile, values)
     return values.ravel()[:size].reshape(shape).astype(float)

@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import fmodels as fm
 from fmodels.models.mixed import assembly, preparation
+from fmodels.models.mixed import model as mixed
 from fmodels.models.mixed.problem import EffectPrior
 from fmodels.sampling import Job, Settings, sample
 from tests.checks import FALSE_ALARM
@@ -19,6 +20,7 @@ K, LEVELS = 1500, 150
 PLAIN = {"basis": fm.Identity(), "keep_random": True}
 MODELS = {
     "subjects": fm.FCAR("~ x + near_x", GRAPH, "area", "side", rho_prior=(3, 1), **PLAIN),
+    "columnwise": fm.FCAR("~ x", WHOLE_MAP, **PLAIN),
     "groups on a map": fm.FCAR(
         "~ (1 | pair)", WHOLE_MAP, variance_by="side", prior="lasso", **PLAIN
     ),
@@ -82,6 +84,8 @@ def test_true_values_rank_uniformly_among_the_draws(name, monkeypatch):
     )
     if name == "slopes by rows":
         monkeypatch.setattr(assembly, "_MANY_LEVELS", 5)
+    if name == "columnwise":
+        monkeypatch.setattr(mixed, "_WIDE", 0)
     kernel = model.plan(curves(K), "gibbs").job.kernel
     prior, truth, y = simulate(model, seen[0], assembly.assemble(model, seen[0])[1], rng)
     problem = assembly.assemble(model, seen[0]._replace(y=y))[0]

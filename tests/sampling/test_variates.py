@@ -7,6 +7,7 @@ from scipy import stats
 
 from fmodels.sampling import variates
 from fmodels.sampling.diagnostics import complaint, diagnose, rhat_and_ess
+from fmodels.sampling.generator import from_column
 from fmodels.sampling.metropolis import accepts
 from fmodels.sampling.runtime import key_data, precision, wrap_key
 from tests.checks import FALSE_ALARM, assert_follows
@@ -45,6 +46,20 @@ def test_related_keys_give_independent_streams():
 
     draws = np.asarray(jax.jit(jax.vmap(streams))(np.arange(SHAPE[0])))
     cells = (np.c_[draws[1:], draws[:-1]].T * 16).astype(int, order="C")
+    pairs = list(combinations(cells, 2))
+    worst = min(stats.chisquare(np.bincount(16 * a + b, minlength=256)).pvalue for a, b in pairs)
+    assert worst > FALSE_ALARM / len(pairs)
+
+
+def test_columns_keep_their_noise_and_are_independent(key):
+    def noise(first, width):
+        own = jax.random.split(jax.random.fold_in(from_column(key, first), 3))
+        return np.concatenate([variates.uniform(part, (3, 3, width)) for part in own])
+
+    whole = noise(0, SHAPE[0])
+    np.testing.assert_array_equal(noise(1234, 5), whole[..., 1234:1239])
+    rows = whole.reshape(18, -1)
+    cells = (np.r_[rows[:, 1:], rows[:, :-1]] * 16).astype(int)
     pairs = list(combinations(cells, 2))
     worst = min(stats.chisquare(np.bincount(16 * a + b, minlength=256)).pvalue for a, b in pairs)
     assert worst > FALSE_ALARM / len(pairs)

@@ -19,7 +19,9 @@ from fmodels.likelihood.gaussian import Information
 from fmodels.models.mixed.priors import SHRINKAGE
 from fmodels.models.mixed.problem import EffectPrior, Problem
 from fmodels.sampling import Clock, variates
+from fmodels.sampling.generator import for_all_columns
 from fmodels.sampling.metropolis import Walker, metropolis
+from fmodels.sampling.sweeps import POOLING
 
 UNROLLED = 12  # more random columns than this are integrated out by Cholesky factorisations
 _LARGEST = 1e24  # a prior variance that float32 can still multiply
@@ -36,10 +38,14 @@ class Shrunk(NamedTuple):
 
 @dataclass(frozen=True)
 class EffectsUpdate:
-    """`shuffle` visits the effects in random order, so that collinear ones can swap spikes."""
+    """`shuffle` visits the effects in random order, so that collinear ones can swap spikes.
+
+    Without `pooling`, each coefficient is updated alone, and the caller must `draw_odds`.
+    """
 
     shrinkage: str
     shuffle: bool = False
+    pooling: bool = True
 
     def init(self, key: Array, problem: Problem) -> Shrunk:
         prior, (log_density, spike) = problem.prior, SHRINKAGE[self.shrinkage]
@@ -69,7 +75,7 @@ class EffectsUpdate:
             info, finish = _integrate_block(block_key, info, random_variance)
             random_variance = random_variance[:0]
         if self.shuffle:
-            order = jnp.argsort(variates.uniform(order_key, (p,)))
+            order = jnp.argsort(variates.uniform(for_all_columns(order_key), (p,)))
             full = jnp.concatenate([order, jnp.arange(p, len(info.shift))])
             moved = Information(info.precision[full][:, full], info.shift[full])
             parts = prior._replace(
@@ -81,9 +87,9 @@ class EffectsUpdate:
             shrunk = jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], shrunk)
         else:
             delta, shrunk = self._draw(draw_key, shrunk, info, prior, random_variance, clock)
-        if shrunk.odds is not None:  # counting is slow and the odds move little: one sweep in four
+        if self.pooling and shrunk.odds is not None:  # counting is slow, and the odds move little
             operands = (odds_key, shrunk.odds, shrunk.included, prior)
-            odds = jax.lax.cond(clock.sweep % 4 == 0, _draw_odds, lambda *x: x[1], *operands)
+            odds = jax.lax.cond(clock.sweep % POOLING == 0, draw_odds, lambda *x: x[1], *operands)
             shrunk = shrunk._replace(odds=odds)
         return delta if finish is None else finish(delta), shrunk
 
@@ -202,7 +208,7 @@ def update_dense(
     return delta, q
 
 
-def _draw_odds(key: Array, odds: Array, included: Array, prior: EffectPrior) -> Array:
+def draw_odds(key: Array, odds: Array, included: Array, prior: EffectPrior) -> Array:
     """A Beta draw as the ratio of two gammas. If either attempt fails, the odds stay."""
     ones = jax.vmap(lambda row: jnp.zeros(odds.shape[1], jnp.int32).at[prior.level].add(row))(
         included.astype(jnp.int32)
@@ -229,7 +235,7 @@ def _integrate_block(
 
     def finish(delta: Array) -> Array:
         left = solved[..., -1] - jnp.einsum("kma,ak->km", solved[..., :-1], delta)
-        left += variates.normal(key, left.shape)
+        left += variates.normal(key, left.T.shape).T
         levels = root * solve(lower, left[..., None], transposed=True)
         return jnp.concatenate([delta, levels[..., 0].T])
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from fmodels.likelihood import gaussian
 from fmodels.models.mixed import gaps, variances
-from fmodels.models.mixed.effects import EffectsUpdate, Shrunk, update_dense
+from fmodels.models.mixed.effects import EffectsUpdate, Shrunk, draw_odds, update_dense
 from fmodels.models.mixed.problem import Draw, Problem
 from fmodels.models.mixed.recording import collapsed_levels, report
 from fmodels.sampling import Clock
@@ -77,6 +77,20 @@ class Gibbs:
             q = jnp.concatenate([noise.variances.q[None], q])
         logit_rho = noise.logit_rho and noise.logit_rho.value
         return Draw(state.delta, noise.s, q, logit_rho, (), state.missing)
+
+
+@dataclass(frozen=True)
+class ColumnwiseGibbs(Gibbs):
+    """For complete data whose coefficients share only the odds of inclusion. It can be tiled."""
+
+    columns: int
+
+    def pool(self, key: Array, state: State, problem: Problem) -> State:
+        shrunk = state.shrunk
+        if shrunk.odds is None:
+            return state
+        odds = draw_odds(key, shrunk.odds, shrunk.included, problem.prior)
+        return state._replace(shrunk=shrunk._replace(odds=odds))
 
 
 def starting_effects(

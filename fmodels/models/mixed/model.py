@@ -17,7 +17,7 @@ from fmodels.models.base import Plan, SampledModel
 from fmodels.models.mixed import preparation
 from fmodels.models.mixed.effects import EffectsUpdate
 from fmodels.models.mixed.fit import MixedFit
-from fmodels.models.mixed.gibbs import Gibbs
+from fmodels.models.mixed.gibbs import ColumnwiseGibbs, Gibbs
 from fmodels.models.mixed.layout import Layout, independent_layout, spatial_layout
 from fmodels.models.mixed.priors import PRIORS, SHRINKAGE
 from fmodels.models.mixed.problem import Problem
@@ -28,6 +28,7 @@ from fmodels.sampling.gradient import Nuts, Svi
 
 _FEW_RANDOM = 50_000  # random-effect coefficients whose draws are kept unasked
 _THINNING_WORK = 50_000  # coefficient updates for each kept draw
+_WIDE = 8000  # coefficients, beyond which a sweep outgrows the cache
 _COLLINEAR = 0.7  # a posterior correlation at which the order of the spikes' updates matters
 
 
@@ -114,7 +115,10 @@ class _Mixed(SampledModel[Any]):
         if strata is None:
             return WeightedGibbs(effects, self.robust, keep_random)
         conjugate = not strata.load.any() and bool((strata.first == strata.second).all())
-        return Gibbs(effects, conjugate, keep_random)
+        if not _tileable(problem):
+            return Gibbs(effects, conjugate, keep_random)
+        alone = replace(effects, pooling=False)
+        return ColumnwiseGibbs(alone, conjugate, keep_random, len(problem.prior.level))
 
 
 @storable
@@ -201,6 +205,13 @@ class FCAR(_Mixed):
 
     def layout(self, table: pd.DataFrame) -> Layout:
         return spatial_layout(table, self.graph, self.area, self.subject, self.variance_by)
+
+
+def _tileable(problem: Any) -> bool:
+    """Many coefficients, which share no gaps and no rho, and outnumber every other axis."""
+    columns, rho = len(problem.prior.level), problem.pilot.logit_rho
+    apart = problem.rows is None and (rho is None or len(rho) == columns)
+    return apart and columns > max(_WIDE, len(problem.prior.sizes), len(problem.strata.count))
 
 
 def _collinear(problem: Problem) -> bool:
