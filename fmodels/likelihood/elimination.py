@@ -65,11 +65,13 @@ def draw_effects(info: Information, mean: Array, variance: Array, noise: Array) 
     return substitute(eliminate(info, mean, variance), choose)
 
 
-def log_evidence(info: Information, variance: Array) -> Array:
-    """What integrating b ~ Normal(0, variance) adds to the log likelihood at b = 0."""
-    pivots = eliminate(info, jnp.zeros(len(variance)), variance)
-    terms = [
-        v * p.shift**2 / (1 + v * p.precision) - jnp.log1p(v * p.precision)
-        for p, v in zip(pivots, variance, strict=True)
-    ]
-    return jnp.stack(terms).sum(axis=0) / 2
+def log_evidence(
+    info: Information, variance: Any, mean: Any = None, log: Callable = jnp.log
+) -> Array:
+    """What integrating b ~ Normal(mean, variance) adds to the log likelihood at b = 0."""
+    mean = jnp.zeros(len(variance)) if mean is None else mean
+    total, pivots = jnp.zeros(()), eliminate(info, mean, variance)
+    for (precision, shift, _), m, v in zip(pivots, mean, variance, strict=True):
+        width = 1 + v * precision
+        total += (v * shift**2 + m * (2 * shift - m * precision)) / width - log(width)
+    return total / 2

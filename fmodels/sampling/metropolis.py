@@ -27,14 +27,24 @@ class Walker(NamedTuple):
         return cls(value, value, jnp.broadcast_to(spread**2, value.shape).astype(value.dtype))
 
 
+def t_quantile(uniform: Array) -> Array:
+    """A draw from the t distribution on 2 degrees of freedom."""
+    return (2 * uniform - 1) / jnp.sqrt(2 * uniform * (1 - uniform))
+
+
+def t_log_ratio(top: Array, bottom: Array) -> Array:
+    """The log of that distribution's density at `top` over its density at `bottom`."""
+    return 1.5 * quick_log((2 + bottom**2) / (2 + top**2))
+
+
 def propose(walker: Walker, uniform: Array, clock: Clock) -> tuple[Array, Array]:
     """A candidate from a t distribution on 2 degrees of freedom, and its log Hastings ratio."""
     walking = (clock.sweep % 4 == 0) | (4 * clock.sweep < clock.warmup)
     scale = jnp.sqrt(walker.variance) * jnp.where(walking, 1.5, 0.85)
-    step = (2 * uniform - 1) / jnp.sqrt(2 * uniform * (1 - uniform))
+    step = t_quantile(uniform)
     back = (walker.value - walker.mean) / scale
     candidate = jnp.where(walking, walker.value, walker.mean) + scale * step
-    return candidate, jnp.where(walking, 0, 1.5 * quick_log((2 + step**2) / (2 + back**2)))
+    return candidate, jnp.where(walking, 0, t_log_ratio(back, step))
 
 
 def accepts(gain: Array, uniform: Array) -> Array:

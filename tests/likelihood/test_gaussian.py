@@ -55,13 +55,15 @@ def test_matches_a_dense_normal(kind):
     info = gaussian.information(sums, gaussian.weights(strata, variances))
     mean, prior = rng.normal(size=(P, K)), rng.gamma(2, size=(P, K)) * [[1], [0], [1]]
     at_zero = gaussian.log_likelihood(strata, sums.yy, variances)
-    marginal = at_zero + elimination.log_evidence(info, prior)
+    marginal = at_zero + elimination.log_evidence(info, prior, mean)
     centre = elimination.draw_effects(info, mean, prior, np.zeros((P, K)))
     root = np.array([elimination.draw_effects(info, mean, prior, e) - centre for e in np.eye(P)])
     for k in range(K):
         total = dense[k] + (x * prior[:, k]) @ x.T
         gain = (x * prior[:, k]).T @ np.linalg.inv(total)
-        assert marginal[k] == pytest.approx(stats.multivariate_normal(cov=total).logpdf(y[:, k]))
+        assert marginal[k] == pytest.approx(
+            stats.multivariate_normal(x @ mean[:, k], total).logpdf(y[:, k])
+        )
         np.testing.assert_allclose(centre[:, k], mean[:, k] + gain @ (y[:, k] - x @ mean[:, k]))
         covariance = (np.eye(P) - gain @ x) * prior[:, k]
         np.testing.assert_allclose(root[..., k].T @ root[..., k], covariance, atol=1e-10)

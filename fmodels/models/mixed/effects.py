@@ -24,7 +24,7 @@ from fmodels.sampling.metropolis import Walker, metropolis
 from fmodels.sampling.sweeps import POOLING
 
 UNROLLED = 12  # more random columns than this are integrated out by Cholesky factorisations
-_LARGEST = 1e24  # a prior variance that float32 can still multiply
+LARGEST = 1e24  # a prior variance that float32 can still multiply
 
 
 class Shrunk(NamedTuple):
@@ -129,7 +129,7 @@ class EffectsUpdate:
             size = (prior.least_squares + delta[:p]) ** 2 / prior.scale
             local = self._slab_mixing(size, shrunk.included, noise[:p], spare, uniforms[:, 1])
             slab = prior.scale * jnp.where(prior.level == 0, 1, local)
-            shrunk = shrunk._replace(slab=jnp.minimum(slab, _LARGEST))
+            shrunk = shrunk._replace(slab=jnp.minimum(slab, LARGEST))
         return delta, shrunk
 
     def _latent(
@@ -151,7 +151,7 @@ class EffectsUpdate:
 
         def slab_at(log_local: Array) -> Array:
             local = jnp.where(prior.level == 0, 1, jnp.exp(log_local))
-            return jnp.minimum(prior.scale[a] * local, _LARGEST)
+            return jnp.minimum(prior.scale[a] * local, LARGEST)
 
         if spike:
             u = uniforms[0]
@@ -204,7 +204,7 @@ def update_dense(
         gamma, valid = variates.gamma_attempt((1 + member.sum()) / 2, noise[1], exponential[1])
         fresh = (1 + (unit[p:] ** 2 / mixing).sum(axis=0)) / (2 * gamma)
         updated = drawn**2 * jnp.where(valid, fresh, q[h] / gain**2)
-        delta, q = rest + drawn * unit, q.at[h].set(jnp.maximum(updated, 1 / _LARGEST))
+        delta, q = rest + drawn * unit, q.at[h].set(jnp.maximum(updated, 1 / LARGEST))
     return delta, q
 
 

@@ -1,6 +1,7 @@
 """The Gaussian model's sampler. It works on sums of squares, so a sweep does not grow with n."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 from fmodels.likelihood import gaussian
 from fmodels.models.mixed import gaps, variances
 from fmodels.models.mixed.effects import EffectsUpdate, Shrunk, draw_odds, update_dense
+from fmodels.models.mixed.hop import HOP_EVERY, can_hop, hop
 from fmodels.models.mixed.problem import Draw, Problem
 from fmodels.models.mixed.recording import collapsed_levels, report
 from fmodels.sampling import Clock
@@ -40,11 +42,16 @@ class Gibbs:
         )
 
     def step(self, key: Array, state: State, problem: Problem, clock: Clock) -> State:
-        effects_key, dense_key, noise_key, gaps_key = jax.random.split(key, 4)
+        effects_key, dense_key, noise_key, gaps_key, hop_key = jax.random.split(key, 5)
         current: Any = gaps.restated(problem, state.missing)
+        prior_variance = problem.dense.T @ state.dense
+        if can_hop(state.shrunk, state.noise, prior_variance):
+            held = state.shrunk, state.noise
+            hopped = partial(hop, hop_key, *held, current, prior_variance)
+            shrunk, noise = jax.lax.cond(clock.sweep % HOP_EVERY == 1, hopped, lambda: held)
+            state = state._replace(shrunk=shrunk, noise=noise)
         weight = gaussian.weights(current.strata, state.noise.variances)
         info = gaussian.information(current.stats, weight)
-        prior_variance = problem.dense.T @ state.dense
         delta, shrunk = self.effects.step(
             effects_key, state.shrunk, info, problem.prior, prior_variance, clock
         )

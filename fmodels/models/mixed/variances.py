@@ -76,7 +76,7 @@ def update_conjugate(
     else:
         candidate, hastings = propose(walker, uniforms[0, : len(walker.value)], clock)
         (*there, there_terms), (*here, here_terms) = (
-            _rho_terms(logit, problem) for logit in (candidate, walker.value)
+            rho_terms(logit, problem) for logit in (candidate, walker.value)
         )
         old, proposed = rate_at(*here), rate_at(*there)
         gain = _pooled(-mix(shape, quick_log(proposed / old)), walker) + there_terms - here_terms
@@ -126,7 +126,7 @@ def update_each(key: Array, noise: Noise, squares: Array, problem: Problem, cloc
     return noise
 
 
-def _rho_terms(logit: Array, problem: Problem) -> tuple[Array, Array, Array]:
+def rho_terms(logit: Array, problem: Problem) -> tuple[Array, Array, Array]:
     """rho, 1 - rho, and the log of its prior times the determinants in which it appears."""
     strata: Any = problem.strata
     odds = jnp.exp(logit)
