@@ -26,6 +26,10 @@ class Walker(NamedTuple):
     def at(cls, value: Array, spread: Array | float = 1.0) -> "Walker":
         return cls(value, value, jnp.broadcast_to(spread**2, value.shape).astype(value.dtype))
 
+    def moved(self, where: Array, value: Array) -> "Walker":
+        """After some other step, which the moments ignore."""
+        return self._replace(value=jnp.where(where, value, self.value))
+
 
 def t_quantile(uniform: Array) -> Array:
     """A draw from the t distribution on 2 degrees of freedom."""

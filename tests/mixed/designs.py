@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import fmodels as fm
 
@@ -23,6 +24,14 @@ TABLE = pd.DataFrame(
 )
 TABLE["near_x"] = TABLE["x"] + 0.3 * _rng.normal(size=N)
 KINSHIP = 0.6 ** np.abs(np.subtract.outer(range(8), range(8)))
+LOCAL = {
+    "spike_slab": stats.invgamma(0.5, scale=0.5),
+    "spike_laplace": stats.expon(),
+    "lasso": stats.expon(),
+    "horseshoe": stats.betaprime(0.5, 0.5),
+    "normal_gamma": stats.gamma(0.5, scale=2),
+    "ridge": stats.randint(1, 2),
+}
 
 
 def curves(points, seed=0):

@@ -14,7 +14,7 @@ from fmodels.models.mixed import model as mixed
 from fmodels.models.mixed.problem import EffectPrior
 from fmodels.sampling import Job, Settings, sample
 from tests.checks import FALSE_ALARM
-from tests.mixed.designs import GRAPH, KINSHIP, WHOLE_MAP, curves
+from tests.mixed.designs import GRAPH, KINSHIP, LOCAL, WHOLE_MAP, curves
 
 K, LEVELS = 1500, 150
 PLAIN = {"basis": fm.Identity(), "keep_random": True}
@@ -30,14 +30,6 @@ MODELS = {
     "kinship": fm.FMM("~ (1 | id)", prior="normal_gamma", covariance={"id": KINSHIP}, **PLAIN),
     "robust": fm.FMM("~ x + (1 | id) + (1 | batch)", errors="laplace", variance_by="side", **PLAIN),
     "slopes by rows": fm.FMM("~ x + (x | id)", prior="ridge", **PLAIN),
-}
-LOCAL = {
-    "spike_slab": stats.invgamma(0.5, scale=0.5),
-    "spike_laplace": stats.expon(),
-    "lasso": stats.expon(),
-    "horseshoe": stats.betaprime(0.5, 0.5),
-    "normal_gamma": stats.gamma(0.5, scale=2),
-    "ridge": stats.randint(1, 2),
 }
 
 

@@ -98,7 +98,7 @@ def _shrunk(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each effect's posterior mean and variance in turn, given the others' means."""
     pilot: Any = SimpleNamespace(delta=0.0, error=error)
-    prior, (log_density, spike) = calibrate(name, b, pilot, levels), SHRINKAGE[name]
+    prior, (log_density, spike, _) = calibrate(name, b, pilot, levels), SHRINKAGE[name]
     nodes = np.zeros(1) if log_density is None else _LOG_LOCAL
     log_mass = nodes if log_density is None else special.log_softmax(log_density(np, nodes))
     included = (prior.inclusion[0] / prior.inclusion.sum(axis=0))[:, levels]

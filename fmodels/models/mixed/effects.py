@@ -48,7 +48,7 @@ class EffectsUpdate:
     pooling: bool = True
 
     def init(self, key: Array, problem: Problem) -> Shrunk:
-        prior, (log_density, spike) = problem.prior, SHRINKAGE[self.shrinkage]
+        prior, (log_density, spike, _) = problem.prior, SHRINKAGE[self.shrinkage]
         if log_density is None:
             return Shrunk(jnp.asarray(prior.scale))
         size = (prior.least_squares + problem.pilot.delta) ** 2 / prior.scale
@@ -143,7 +143,7 @@ class EffectsUpdate:
         clock: Clock,
     ) -> Shrunk:
         """Draw effect a's spikes, or its local scales, with the effect itself integrated out."""
-        log_density, spike = SHRINKAGE[self.shrinkage]
+        log_density, spike, _ = SHRINKAGE[self.shrinkage]
 
         def log_bayes_factor(slab: Array, handicap: Any = 1.0) -> Array:
             width = 1 + slab * precision

@@ -45,9 +45,9 @@ class Gibbs:
         effects_key, dense_key, noise_key, gaps_key, hop_key = jax.random.split(key, 5)
         current: Any = gaps.restated(problem, state.missing)
         prior_variance = problem.dense.T @ state.dense
-        if can_hop(state.shrunk, state.noise, prior_variance):
+        if can_hop(state.noise, prior_variance):
             held = state.shrunk, state.noise
-            hopped = partial(hop, hop_key, *held, current, prior_variance)
+            hopped = partial(hop, hop_key, self.effects.shrinkage, *held, current, prior_variance)
             shrunk, noise = jax.lax.cond(clock.sweep % HOP_EVERY == 1, hopped, lambda: held)
             state = state._replace(shrunk=shrunk, noise=noise)
         weight = gaussian.weights(current.strata, state.noise.variances)

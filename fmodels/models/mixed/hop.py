@@ -1,10 +1,11 @@
 """Hop between the two explanations of a level that all areas share.
 
-It can be an effect, with a moderate rho, or else a residual, with rho near 1. Updating either given
-the other crosses between them once in hundreds of sweeps, so this step changes both together.
+Either an effect is "on" and rho is moderate, or it is "off" and the level is a residual, with rho
+near 1. Updating each given the other crosses over once in hundreds of sweeps, so this Metropolis
+step proposes rho, the effect's local variance and its spike together.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,6 +13,7 @@ from jax import Array, lax
 from fmodels.likelihood import gaussian
 from fmodels.likelihood.elimination import log_evidence
 from fmodels.models.mixed.effects import LARGEST, UNROLLED, Shrunk
+from fmodels.models.mixed.priors import SHRINKAGE
 from fmodels.models.mixed.problem import Problem
 from fmodels.models.mixed.variances import Noise, rho_terms
 from fmodels.sampling import variates
@@ -21,58 +23,103 @@ from fmodels.sampling.variates import quick_log
 HOP_EVERY = 4  # sweeps. A hop costs about as much as one of them.
 
 
-def can_hop(shrunk: Shrunk, noise: Noise, random_variance: Array) -> bool:
-    """It takes a spike, a rho for each coefficient, and few enough random columns to eliminate."""
+class _Guess(NamedTuple):
+    """A t distribution, roughly where a parameter lies under one explanation."""
+
+    centre: Any
+    spread: Any = 1.0
+
+
+class _Crossing(NamedTuple):
+    """A parameter's candidate, its values on either side, and the Hastings term of turning on."""
+
+    new: Array
+    on: Array
+    off: Array
+    hastings: Array
+
+
+def can_hop(noise: Noise, random_variance: Array) -> bool:
+    """It takes a rho for each coefficient, and few enough random columns to eliminate."""
     own_rho = noise.logit_rho is not None and len(noise.logit_rho.value) == noise.s.shape[1]
-    return own_rho and shrunk.included is not None and len(random_variance) <= UNROLLED
+    return own_rho and len(random_variance) <= UNROLLED
 
 
 def hop(
-    key: Array, shrunk: Shrunk, noise: Noise, problem: Problem, random_variance: Array
+    key: Array, shrinkage: str, shrunk: Shrunk, noise: Noise, problem: Any, random_variance: Array
 ) -> tuple[Shrunk, Noise]:
-    """Flip the smoothest effect's spike, and propose rho and its Cauchy slab's variance to suit.
+    """Every effect is integrated out, so they must be drawn afresh before anything uses them."""
+    prior, (log_prior, spike, tail) = problem.prior, SHRINKAGE[shrinkage]
+    a, rho_on, rho_off = _guess_rho(problem, noise)
+    own, scale = (jnp.arange(len(prior.scale)) == a)[:, None], prior.scale[a]
+    uniforms, now = variates.uniform(key, (3, len(scale))), noise.logit_rho.value
 
-    Every effect is integrated out, so they must be drawn afresh before anything uses them.
-    """
+    def turned_on(logit: Array) -> Array:  # without a spike, rho tells the explanations apart
+        return 2 * logit < rho_on.centre + rho_off.centre
+
+    is_on = shrunk.included[a] if spike else turned_on(now)
+    logit = _cross(uniforms[0], now, is_on, rho_on, rho_off)
+    allowed = (prior.level > 0) & (spike | (turned_on(logit.new) != is_on))
+    favour, slab = logit.hastings, shrunk.slab[a]
+    if log_prior is not None:
+        now = quick_log(slab / scale) if spike else shrunk.log_local.value[a]
+        local_on = _guess_local(prior.least_squares[a] ** 2 / scale, *tail)
+        local = _cross(uniforms[1], now, is_on, local_on, _Guess(0.8 if spike else -0.5, 1.5))
+        favour += local.hastings + log_prior(jnp, local.on) - log_prior(jnp, local.off)
+        slab = jnp.minimum(scale * jnp.exp(local.new), LARGEST)
+    slabs = jnp.where(jnp.stack([is_on, ~is_on]), shrunk.slab[a], slab)
+    others = shrunk.slab
+    if spike:
+        favour += shrunk.odds[a][prior.level]
+        slabs, others = slabs.at[1].set(0), others * shrunk.included
+
+    def fit(side: tuple[Array, Array]) -> Array:
+        variances = [*jnp.where(own, side[1], others), *random_variance]
+        return _log_density(side[0], variances, noise, problem)
+
+    on, off = lax.map(fit, (jnp.stack([logit.on, logit.off]), slabs))
+    accepted = allowed & accepts(jnp.where(is_on, -1, 1) * (favour + on - off), uniforms[2])
+    shrunk = shrunk._replace(slab=jnp.where(own & accepted, slab, shrunk.slab))
+    if spike:
+        shrunk = shrunk._replace(included=shrunk.included ^ (own & accepted))
+    elif log_prior is not None:
+        shrunk = shrunk._replace(log_local=shrunk.log_local.moved(own & accepted, local.new))
+    return shrunk, noise._replace(logit_rho=noise.logit_rho.moved(accepted, logit.new))
+
+
+def _cross(uniform: Array, now: Array, is_on: Array, on: _Guess, off: _Guess) -> _Crossing:
+    step = t_quantile(uniform)
+    new = jnp.where(is_on, off.centre + off.spread * step, on.centre + on.spread * step)
+    x, y = jnp.where(is_on, now, new), jnp.where(is_on, new, now)
+    ratio = t_log_ratio((y - off.centre) / off.spread, (x - on.centre) / on.spread)
+    return _Crossing(new, x, y, ratio + quick_log(on.spread / off.spread))
+
+
+def _guess_rho(problem: Problem, noise: Noise) -> tuple[Array, _Guess, _Guess]:
+    """The effect whose column is smoothest over the map, and rho's logit with it on and off."""
     strata: Any = problem.strata
     stats: Any = problem.stats
-    prior, p = problem.prior, len(problem.prior.scale)
+    p = len(problem.prior.scale)
     lengths = jnp.diagonal(stats.xx[:, :p, :p], axis1=1, axis2=2)
     a = jnp.argmin(strata.on_rho @ lengths / (strata.on_gap @ lengths))
-    own = (jnp.arange(p) == a)[:, None]
-    estimate, scale, included = prior.least_squares[a], prior.scale[a], shrunk.included[a]
-    denominators = gaussian.denominators(strata, noise.variances)
+    # Without the effect, 1 - rho is about a chi-square on 3 degrees over the squares that are left.
+    left = stats.yy + lengths[:, a, None] * problem.prior.least_squares[a] ** 2
+    weight = strata.on_gap[:, None] / gaussian.denominators(strata, noise.variances)
+    return a, _Guess(problem.pilot.logit_rho), _Guess(quick_log(gaussian.mix(weight, left) / 2.5))
 
-    def log_density(logit: Array, slab: Array) -> Array:
-        rho, gap, terms = rho_terms(logit, problem)
-        weight = gaussian.numerators(strata, rho, gap) / denominators
-        variances = [*jnp.where(own, slab, shrunk.slab * shrunk.included), *random_variance]
-        means = [*(-prior.least_squares), *jnp.zeros(len(random_variance))]
-        evidence = log_evidence(gaussian.information(stats, weight), variances, means, quick_log)
-        return terms + evidence - gaussian.mix(weight, stats.yy) / 2
 
-    # With the effect off, 1 - rho is about chi-square on 3 degrees over the squares left.
-    left = stats.yy + lengths[:, a, None] * estimate**2
-    centre_off = quick_log(gaussian.mix(strata.on_gap[:, None] / denominators, left) / 2.5)
-    centre_on, current = problem.pilot.logit_rho, noise.logit_rho.value
-    uniforms = variates.uniform(key, (3, len(scale)))
-    proposed = jnp.where(included, centre_off, centre_on) + t_quantile(uniforms[0])
-    on, off = jnp.where(included, current, proposed), jnp.where(included, proposed, current)
-    # scale / slab is chi-square on 1 degree. Given the effect, it is exponential at this rate.
-    rate = (1 + estimate**2 / scale) / 2
-    inverse = jnp.where(included, scale / shrunk.slab[a], -quick_log(uniforms[1]) / rate)
-    slab = jnp.minimum(scale / inverse, LARGEST)
+def _guess_local(size: Array, power: float, rate: float) -> _Guess:
+    """The mode and width of log(local), given b^2 / scale = `size` and the prior's tail."""
+    size = 1 + size
+    local = size / (0.5 - power + jnp.sqrt((power - 0.5) ** 2 + rate * size))
+    return _Guess(quick_log(local), jnp.sqrt(2 / (rate * local + size / local)))
 
-    with_effect, without = lax.map(
-        lambda each: log_density(*each), (jnp.stack([on, off]), jnp.stack([slab, 0 * slab]))
-    )
-    favour = with_effect - without + shrunk.odds[a][prior.level]
-    favour += (rate - 0.5) * inverse - quick_log(rate * jnp.sqrt(2 * jnp.pi * inverse))
-    favour += t_log_ratio(off - centre_off, on - centre_on)
-    accepted = accepts(jnp.where(included, -favour, favour), uniforms[2]) & (prior.level > 0)
 
-    idle = scale / (2 * lax.erf_inv(uniforms[1].astype(jnp.float32)) ** 2)  # from the prior
-    slab = jnp.where(own & accepted, jnp.where(included, idle, slab), shrunk.slab)
-    shrunk = shrunk._replace(included=shrunk.included ^ (own & accepted), slab=slab)
-    walker = noise.logit_rho._replace(value=jnp.where(accepted, proposed, current))
-    return shrunk, noise._replace(logit_rho=walker)
+def _log_density(logit: Array, variances: list[Array], noise: Noise, problem: Any) -> Array:
+    """That of rho's logit and the data, given s and each column's prior variance."""
+    strata, stats, least_squares = problem.strata, problem.stats, problem.prior.least_squares
+    rho, gap, terms = rho_terms(logit, problem)
+    weight = gaussian.numerators(strata, rho, gap) / gaussian.denominators(strata, noise.variances)
+    means = [*(-least_squares), *jnp.zeros(len(variances) - len(least_squares))]
+    evidence = log_evidence(gaussian.information(stats, weight), variances, means, quick_log)
+    return terms + evidence - gaussian.mix(weight, stats.yy) / 2

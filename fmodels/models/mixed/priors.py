@@ -19,11 +19,13 @@ NORMAL_GAMMA_SHAPE = 0.5
 class Shrinkage(NamedTuple):
     """`log_density(xp, x)` is that of x = log(local), up to a constant. None fixes local at 1.
 
-    `xp` is the array module, since both NumPy and JAX evaluate it.
+    `xp` is the array module, since both NumPy and JAX evaluate it. `tail` is the (a, b)
+    for which that density falls off like local^a exp(-b local / 2).
     """
 
     log_density: Callable[[Any, Any], Any] | None
     spike: bool = False
+    tail: tuple[float, float] = (0, 0)
 
 
 def _exponential(xp: Any, x: Any) -> Any:
@@ -43,12 +45,12 @@ def squared_half_cauchy(xp: Any, x: Any) -> Any:
 
 
 SHRINKAGE = {
-    "spike_slab": Shrinkage(_inverse_chi_square, spike=True),  # a Cauchy slab
-    "spike_laplace": Shrinkage(_exponential, spike=True),  # the robust model's slab
+    "spike_slab": Shrinkage(_inverse_chi_square, spike=True, tail=(-0.5, 0)),  # a Cauchy slab
+    "spike_laplace": Shrinkage(_exponential, spike=True, tail=(1, 2)),  # the robust model's slab
     "ridge": Shrinkage(None),
-    "lasso": Shrinkage(_exponential),
-    "horseshoe": Shrinkage(squared_half_cauchy),
-    "normal_gamma": Shrinkage(_gamma),
+    "lasso": Shrinkage(_exponential, tail=(1, 2)),
+    "horseshoe": Shrinkage(squared_half_cauchy, tail=(-0.5, 0)),
+    "normal_gamma": Shrinkage(_gamma, tail=(NORMAL_GAMMA_SHAPE, 2 * NORMAL_GAMMA_SHAPE)),
 }
 PRIORS = tuple(name for name in SHRINKAGE if name != "spike_laplace")
 
@@ -84,7 +86,7 @@ def calibrate(name: str, least_squares: np.ndarray, pilot: Pilot, level: np.ndar
 @cache
 def _table(name: str) -> tuple[np.ndarray, ...]:
     """On a grid of hyperparameters: each z-score's log density, the log prior, and their values."""
-    log_density, spike = SHRINKAGE[name]
+    log_density, spike, _ = SHRINKAGE[name]
     # A slab narrower than the noise could not be told from the spike.
     log_scales = _LOG_SCALES[_LOG_SCALES >= 0][::2] if spike else _LOG_SCALES
     log_total = np.arange(-30.0, 60.0, 0.5)  # of scale * local
