@@ -105,19 +105,20 @@ def alternating(data: Arrays, residuals: Array) -> Estimate:
     _, _, xwx, xwy = _products(data)
     y, wy, root = data.y - data.x @ residuals, data.wy - data.wx @ residuals, jnp.sqrt(data.degree)
     own, near = y * root[:, None], wy / root[:, None]
+    own_mean, near_mean = root @ y / n, (1 / root) @ wy / n
     ydy, ywy, near_squares = own.T @ own + data.unknown, _symmetric(own.T @ near), near.T @ near
     zeros = jnp.zeros(2, int)  # two strata: D, weighted by 1 - rho, and D - W, weighted by rho
     on_gap, on_rho = jnp.eye(2)
     strata = Strata(zeros, zeros, on_gap, on_rho, zeros, jnp.array([n, 0]), data.log_det)
 
     def update(rho: Array) -> tuple[Array, Array, Array, Array, Array]:
-        centre = own.mean(axis=0) - rho * near.mean(axis=0)
+        centre = own_mean - rho * near_mean
         covariance = (ydy - 2 * rho * ywy + rho**2 * near_squares) / n - jnp.outer(centre, centre)
         variances, axes = (part[..., ::-1] for part in jnp.linalg.eigh(covariance))
         explained = jnp.cumsum(variances) - variances
         kept = (explained < data.fve * variances.sum()) & (variances > NEGLIGIBLE * variances[0])
-        scores = jnp.where(kept, axes / jnp.sqrt(jnp.abs(variances)), 0)
-        squares = jnp.stack([(scores * (m @ scores)).sum() for m in (ydy, ydy - ywy)]) / kept.sum()
+        inverse = jnp.where(kept, axes / variances, 0) @ axes.T  # within the kept components
+        squares = jnp.stack([(inverse * m).sum() for m in (ydy, ydy - ywy)]) / kept.sum()
 
         def objective(rho: Array) -> Array:
             """Equation (8). The standardised components pool into one average component."""

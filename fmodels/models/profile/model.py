@@ -95,12 +95,13 @@ class ProfileFCAR(Model[ProfileFit]):
         self, laid: Map, shape: tuple[int, ...], spread: np.ndarray | None, arrays: Any
     ) -> tuple:
         """The paper centres by ordinary least squares. Unobserved areas take their expectations."""
-        residuals = np.linalg.lstsq(arrays.x, arrays.y)[0]
+        least_squares = np.linalg.pinv(arrays.x)
+        residuals = least_squares @ arrays.y
         if laid.unobserved.size:
             rho = float(self._interim(shape, laid, spread)[0].rho)
             plain = arrays.y - arrays.x @ residuals
             plain[laid.unobserved] = gaps.conditional_residuals(laid, rho, plain, laid.unobserved)
-            residuals = np.linalg.lstsq(arrays.x, arrays.y - plain)[0]
+            residuals = least_squares @ (arrays.y - plain)
         return arrays, residuals
 
 
