@@ -66,7 +66,8 @@ def encode(value: Any, arrays: Arrays, name: str) -> Any:
             "sparse", data=csr.data, indices=csr.indices, indptr=csr.indptr, shape=csr.shape
         )
     if hasattr(value, "__array__"):
-        return _encode_array(np.asarray(value), arrays, name)
+        array = np.asarray(value)
+        return _encode_array(array, arrays, name) | _layout(array)
     if name.startswith("fit.data"):  # an exotic cell of the user's table, which no model can read
         return str(value)
     raise TypeError(f"Cannot save {name}, of type {type(value).__name__}")
@@ -81,9 +82,18 @@ def decode(outline: Any, arrays: Arrays) -> Any:
         fields = {key: decode(part, arrays) for key, part in outline["fields"].items()}
         return STORABLE[outline["class"]](**fields)
     parts = {key: decode(part, arrays) for key, part in outline.items() if key != "kind"}
+    layout = parts.pop("layout", None)
     if outline["kind"] == "array":
-        return arrays[parts["name"]].view(parts["dtype"])
-    return _BUILDERS[outline["kind"]](**parts)
+        value = arrays[parts["name"]].view(parts["dtype"])
+    else:
+        value = _BUILDERS[outline["kind"]](**parts)
+    return value.transpose(layout).copy().transpose(np.argsort(layout)) if layout else value
+
+
+def _layout(array: np.ndarray) -> dict[str, list[int]]:
+    """The order of the axes in memory, if it is not C's. The rounding of sums depends on it."""
+    axes = sorted(range(array.ndim), key=lambda axis: -abs(array.strides[axis]))
+    return {} if array.flags.c_contiguous or axes == sorted(axes) else {"layout": axes}
 
 
 def _encode_array(array: np.ndarray, arrays: Arrays, name: str) -> dict[str, Any]:

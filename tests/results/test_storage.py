@@ -47,6 +47,16 @@ def test_tables_and_arrays_come_back_whole(tmp_path):
         assert plain.attrs["fmodels_format"] == 1
 
 
+@pytest.mark.parametrize("shape", [(2, 2, 3), (4, 5, 6)])
+@pytest.mark.parametrize("axes", [(0, 1, 2), (2, 1, 0), (1, 2, 0)])
+def test_arrays_keep_their_order_in_memory(tmp_path, shape, axes):
+    array = np.random.default_rng(0).normal(size=shape).transpose(axes)
+    storage.write(Parcel(array), tmp_path / "a.nc")
+    loaded = fm.load(tmp_path / "a.nc").content
+    np.testing.assert_array_equal(loaded, array)
+    assert loaded.strides == array.strides
+
+
 @pytest.fixture
 def path(tmp_path):
     storage.write(Parcel(np.arange(5000.0)), tmp_path / "a.nc")
