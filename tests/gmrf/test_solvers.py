@@ -28,16 +28,19 @@ def evaluate(problem, thetas):
         return problem.on_nodes(engine.run([problem], [ask()], False)[0])
 
 
-@pytest.mark.parametrize("border", [0, 3, None])
-def test_solvers_agree_with_numpy(border):
-    rng, n = np.random.default_rng(0), 53
+@pytest.mark.parametrize(
+    ("n", "width", "border"),
+    [(53, 5, 0), (53, 5, 3), (53, 5, None), (90, 21, 3), (620, 290, 0), (620, 290, 7)],
+)
+def test_solvers_agree_with_numpy(n, width, border):
+    rng = np.random.default_rng(0)
     order, index = rng.permutation(n), np.arange(n)
-    inside = (np.abs(index - index[:, None]) < 6) | (
+    inside = (np.abs(index - index[:, None]) <= width) | (
         np.maximum(index, index[:, None]) >= n - (border or 0)
     )
     matrix = np.zeros((n, n))
     matrix[np.ix_(order, order)] = np.tril(rng.normal(size=(n, n)) * inside)
-    matrix += matrix.T + 25 * np.eye(n)
+    matrix += matrix.T + 10 * np.sqrt(width + 1) * np.eye(n)
     pattern = sparse.coo_array(np.tril(matrix))
     solver = Dense(n) if border is None else Banded.around(pattern, order[: n - border])
     slots, buffer = solver.slots(pattern.row, pattern.col), np.zeros(solver.n_slots)

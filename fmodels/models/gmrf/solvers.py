@@ -18,6 +18,7 @@ from scipy import sparse
 from fmodels.models.gmrf.hyper import static
 
 _SMALLEST_BLOCK = 16  # below this, the loop's overhead outweighs the arithmetic saved
+_WIDEST_BLOCK = 160  # a wider band is cut finer, since much of a square block lies outside it
 
 
 @register_dataclass
@@ -68,7 +69,10 @@ class Panels(NamedTuple):
 @register_dataclass
 @dataclass(frozen=True)
 class Banded:
-    """A block-tridiagonal matrix with a dense border, for the variables that touch all others.
+    """A band matrix with a dense border, for the variables that touch all others.
+
+    It is held in panels of `block` columns. Each has its square on the diagonal, the `reach` rows
+    below that, and the border's rows.
 
     Attributes:
         position: Where each variable goes. The border's come after all the blocks.
@@ -80,6 +84,7 @@ class Banded:
     padding: Any
     n_blocks: int = static()
     block: int = static()
+    reach: int = static()
     border: int = static()
     size: int = static()
 
@@ -90,8 +95,8 @@ class Banded:
         position[band] = np.arange(len(band))
         rows, columns = position[pattern.row], position[pattern.col]
         width = np.abs(rows - columns)[(rows >= 0) & (columns >= 0)].max()
-        n_blocks = -(-len(band) // max(int(width), _SMALLEST_BLOCK))
-        block = max(int(width), -(-len(band) // n_blocks))
+        n_blocks = -(-len(band) // int(np.clip(width, _SMALLEST_BLOCK, _WIDEST_BLOCK)))
+        block = -(-len(band) // n_blocks)
         edge, rest = n_blocks * block, len(position) - len(band)
         position[position < 0] = edge + np.arange(rest)
         # The border is never empty. With an empty slice of a concatenation in a program, XLA can
@@ -99,42 +104,45 @@ class Banded:
         border = max(rest, 1)
         every = np.arange(edge + border)
         spare = np.setdiff1d(every, position)
-        shape = n_blocks, block, border, edge + rest
+        shape = n_blocks, block, max(int(width), block), border, edge + rest
         return cls(position, cls(every, None, *shape).slots(spare, spare), *shape)
 
     @property
     def n_slots(self) -> int:
-        return self.n_blocks * (2 * self.block + self.border) * self.block + self.border**2
+        height = self.block + self.reach + self.border
+        return self.n_blocks * height * self.block + self.border**2
 
     @property
     def flops(self) -> float:
         edge = self.n_blocks * self.block
-        return 4.0 * edge * (self.block + self.size - edge) ** 2 + (self.size - edge) ** 3
+        return 4.0 * edge * (self.reach + self.size - edge) ** 2 + (self.size - edge) ** 3
 
     def slots(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        b, q, edge = self.block, self.border, self.n_blocks * self.block
+        b, r, q, edge = self.block, self.reach, self.border, self.n_blocks * self.block
         i, j = self.position[rows], self.position[columns]
         i, j = np.maximum(i, j), np.minimum(i, j)
         panel = j // b
-        height = np.where(i < edge, i - panel * b, i - edge + 2 * b)
-        in_panel = (panel * (2 * b + q) + height) * b + j % b
+        height = np.where(i < edge, i - panel * b, i - edge + b + r)
+        in_panel = (panel * (b + r + q) + height) * b + j % b
         return np.where(j < edge, in_panel, self.n_slots - q * q + (i - edge) * q + j - edge)
 
     def factorise(self, buffer: Array) -> Panels:
-        b, q = self.block, self.border
+        b, r, q = self.block, self.reach, self.border
         panels, corner = jnp.split(buffer.at[self.padding].set(1), [self.n_slots - q * q])
 
-        def step(previous: tuple[Array, Array], panel: Array) -> Any:
-            below, border = previous
-            diagonal = _cholesky(panel[:b] - below @ below.T)
-            below, border = (
-                lax.linalg.triangular_solve(diagonal, rows, lower=True, transpose_a=True)
-                for rows in (panel[b : 2 * b], panel[2 * b :] - border @ below.T)
-            )
-            return (below, border), (diagonal, below, border)
+        def step(owed: tuple[Array, Array], panel: Array) -> Any:
+            """`owed` is what the earlier panels take from the next `reach` columns."""
+            own, cross = owed
+            panel -= jnp.vstack([own[:, :b], jnp.zeros((b, b)), cross[:, :b]])
+            diagonal = _cholesky(panel[:b])
+            rows = lax.linalg.triangular_solve(diagonal, panel[b:], lower=True, transpose_a=True)
+            below, border = rows[:r], rows[r:]
+            own = jnp.pad(own, (0, b))[b:, b:] + below @ below.T
+            cross = jnp.pad(cross, ((0, 0), (0, b)))[:, b:] + border @ below.T
+            return (own, cross), (diagonal, below, border)
 
-        start = jnp.zeros((b, b)), jnp.zeros((q, b))
-        diagonal, below, border = lax.scan(step, start, panels.reshape(-1, 2 * b + q, b))[1]
+        start = jnp.zeros((r, r)), jnp.zeros((q, r))
+        diagonal, below, border = lax.scan(step, start, panels.reshape(-1, b + r + q, b))[1]
         corner = corner.reshape(q, q) - jnp.einsum("kib,kjb->ij", border, border)
         return Panels(diagonal, below, border, _cholesky(corner))
 
@@ -145,12 +153,13 @@ class Banded:
     def whiten(self, factor: Panels, vectors: Array) -> Array:
         def step(carried: Array, parts: tuple[Array, ...]) -> tuple[Array, Array]:
             diagonal, below, rows = parts
-            white = solve_triangular(diagonal, rows - carried, lower=True)
-            return below @ white, white
+            white = solve_triangular(diagonal, rows - carried[: self.block], lower=True)
+            return jnp.vstack([carried, jnp.zeros_like(white)])[self.block :] + below @ white, white
 
         placed = jnp.zeros((self.size, vectors.shape[1])).at[self.position].set(vectors)
         blocks, rest = self._cut(placed)
-        blocks = lax.scan(step, jnp.zeros_like(blocks[0]), (*factor[:2], blocks))[1]
+        start = jnp.zeros((self.reach, vectors.shape[1]))
+        blocks = lax.scan(step, start, (*factor[:2], blocks))[1]
         rest -= jnp.einsum("kib,kbr->ir", factor.border, blocks)
         return jnp.vstack(
             [lax.collapse(blocks, 0, 2), solve_triangular(factor.corner, rest, lower=True)]
@@ -161,27 +170,30 @@ class Banded:
             diagonal, below, border, rows = parts
             rows = rows - below.T @ later - border.T @ rest
             values = solve_triangular(diagonal, rows, lower=True, trans=1)
-            return values, values
+            return jnp.vstack([values, later])[: self.reach], values
 
         blocks, rest = self._cut(noise)
         rest = solve_triangular(factor.corner, rest, lower=True, trans=1)
-        blocks = lax.scan(step, jnp.zeros_like(blocks[0]), (*factor[:3], blocks), reverse=True)[1]
+        start = jnp.zeros((self.reach, noise.shape[1]))
+        blocks = lax.scan(step, start, (*factor[:3], blocks), reverse=True)[1]
         return jnp.vstack([lax.collapse(blocks, 0, 2), rest])[self.position]
 
     def invert(self, factor: Panels) -> Array:
-        """Takahashi's recursion: regress each block on the next and the border, from the last."""
-        b, corner = self.block, _inverse(factor.corner)
+        """Takahashi's recursion: regress each block on the rows below it, from the last block."""
+        b, r, corner = self.block, self.reach, _inverse(factor.corner)
 
         def step(later: tuple[Array, Array], parts: tuple[Array, ...]) -> Any:
             (own, cross), (diagonal, below, border) = later, parts
             root = solve_triangular(diagonal, jnp.eye(b), lower=True)
             on_next, on_border = -below @ root, -border @ root
             with_next = own @ on_next + cross.T @ on_border
-            cross = cross @ on_next + corner @ on_border
-            own = root.T @ root + on_next.T @ with_next + on_border.T @ cross
-            return (own, cross), jnp.vstack([own, with_next, cross])
+            with_border = cross @ on_next + corner @ on_border
+            variance = root.T @ root + on_next.T @ with_next + on_border.T @ with_border
+            own = jnp.block([[variance, with_next.T], [with_next, own]])[:r, :r]
+            cross = jnp.hstack([with_border, cross])[:, :r]
+            return (own, cross), jnp.vstack([variance, with_next, with_border])
 
-        start = jnp.zeros((b, b)), jnp.zeros((self.border, b))
+        start = jnp.zeros((r, r)), jnp.zeros((self.border, r))
         panels = lax.scan(step, start, tuple(factor[:3]), reverse=True)[1]
         return jnp.concatenate([panels.ravel(), corner.ravel()])
 
