@@ -43,6 +43,8 @@ def read_curves(
     prefix: str | None = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
+    grid_label: str = "t",
+    value_label: str = "value",
     **options: Any,
 ) -> Curves:
     """A wide table: columns headed by a number or a date are the grid, the others covariates.
@@ -51,6 +53,7 @@ def read_curves(
         curves_in: "columns" for a file whose first column is the grid. Its headers become `id`.
         prefix: What stands before the number in grid headers such as `t_12`, if it is ambiguous.
         dayfirst: Whether 01/02/2020 is in February, if no date in the file settles it.
+        grid_label, value_label: Axis titles for plots.
     """
     check_choice("curves_in", curves_in, ("rows", "columns"))
     sheet = read_sheet(path, **options)
@@ -77,7 +80,7 @@ def read_curves(
     empty = np.isnan(values).all(axis=1)
     if empty.any():
         warn(f"{sheet.name}: the curves on lines {listing(lines[1:, 0][empty])} have no values.")
-    return Curves(values, grid, covariates)
+    return Curves(values, grid, covariates, grid_label, value_label)
 
 
 def read_long(

@@ -70,6 +70,11 @@ def test_a_legacy_code_page_is_read_and_mentioned(saved):
     assert_read(fm.read_curves(saved(TEXT.encode("mac_roman")), encoding="mac_roman"))
 
 
+def test_a_wide_table_takes_axis_titles(saved):
+    curves = fm.read_curves(saved("id,1,2\na,3,4\n"), grid_label="week", value_label="kg")
+    assert (curves.grid_label, curves.value_label) == ("week", "kg")
+
+
 def test_dates(saved):
     days = np.array(["2020-01-02", "2020-02-02", "2020-03-02"], dtype="datetime64[D]")
     for headers in ("2020-01-02,2020-02-02,2020-03-02", "X2020.01.02,X2020.02.02,X2020.03.02"):
