@@ -83,6 +83,18 @@ def test_the_banded_solver_agrees_with_the_dense_one_on_subject_curves():
         np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-7)
 
 
+def test_rounding_does_not_grow_over_many_panels(monkeypatch):
+    monkeypatch.setattr("fmodels.models.gmrf.solvers._WIDEST_BLOCK", 32)
+    model = fm.GMRFAnova("~ S(group)", fm.Matern(alpha=5, nodes=400))
+    images = fm.simulate.anova_surfaces()[0]
+    fast, plain = (model.set_up(images, solver) for solver in ("banded", "dense"))
+    assert fast.problem.solver.reach > fast.problem.solver.block
+    theta = np.array([[hyper.start for hyper in fast.hypers]])
+    one, other = (evaluate(setup.problem, theta) for setup in (fast, plain))
+    np.testing.assert_allclose(one.variance, other.variance, rtol=1e-6)
+    np.testing.assert_allclose(one.gradient, other.gradient, atol=0.01)
+
+
 def test_ar1_errors_with_gaps_give_the_normal_density_of_the_readings():
     model, curves = case("ar1")
     setup, theta = model.set_up(curves), np.array([-0.3, -1.0, -0.5, 0.8])

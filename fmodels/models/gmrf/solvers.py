@@ -189,6 +189,8 @@ class Banded:
             with_next = own @ on_next + cross.T @ on_border
             with_border = cross @ on_next + corner @ on_border
             variance = root.T @ root + on_next.T @ with_next + on_border.T @ with_border
+            # Any asymmetry from rounding would grow exponentially from panel to panel.
+            variance = (variance + variance.T) / 2
             own = jnp.block([[variance, with_next.T], [with_next, own]])[:r, :r]
             cross = jnp.hstack([with_border, cross])[:, :r]
             return (own, cross), jnp.vstack([variance, with_next, with_border])
