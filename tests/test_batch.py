@@ -58,6 +58,13 @@ def test_batches_share_one_compilation_and_refits_need_none():
     assert len(jax.live_arrays()) <= live
 
 
+def test_progress_counts_the_fits(capsys):
+    fm.fit_many(MODEL, [curves(0), curves(1)], **QUICK)
+    assert capsys.readouterr().err == ""
+    fm.fit_many(MODEL, [curves(0), curves(1)], **QUICK | {"progress": True})
+    assert "2/2" in capsys.readouterr().err
+
+
 def test_a_second_run_skips_what_is_saved(tmp_path, monkeypatch):
     datasets, prepared, prepare = [curves(seed) for seed in range(3)], [], fm.FMM.prepare
     fm.fit_many(MODEL, datasets, seed=3, out=tmp_path, **QUICK)

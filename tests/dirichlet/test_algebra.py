@@ -38,6 +38,13 @@ def test_the_marginal_likelihood_is_the_dense_one():
     )
 
 
+@pytest.mark.parametrize(("name", "nu"), [("matern12", 0.5), ("matern32", 1.5), ("matern52", 2.5)])
+def test_matern_kernels_match_the_bessel_form(name, nu):
+    z = np.sqrt(2 * nu) * X[1:] / 1.5
+    expected = 2 ** (1 - nu) / special.gamma(nu) * z**nu * special.kv(nu, z)
+    np.testing.assert_allclose(kernels.correlation(name, X[1:], 1.5), expected)
+
+
 def test_gaps_are_integrated_out_exactly():
     rng = np.random.default_rng(0)
     y, atoms, noise = rng.normal(size=(2, 5)), rng.normal(size=(3, 5)), 0.1 + VALUES

@@ -28,6 +28,23 @@ def test_two_atoms_are_found_and_one_is_shared(hdp_fit):
     assert hdp_fit.tie_probability().loc["1", "2"] == pytest.approx(0.5, abs=0.05)
 
 
+def test_two_way_margins_find_the_factor_that_matters():
+    grid, cell = np.linspace(0, 1, 12), np.repeat(np.arange(4), [6, 10, 8, 8])
+    diet, sex = cell // 2, cell % 2
+    noise = np.random.default_rng(0).normal(0, 0.1, (len(cell), 12))
+    values = np.sin(3 * grid) + np.outer(diet, 1 + grid) + noise
+    model = fm.HDPAnova(["diet", "sex"], "squared_exponential", residual="white", truncation=8)
+    fit = model.fit(fm.Curves(values, grid, {"diet": diet, "sex": sex}), progress=False)
+    cells = (fit.effect("0:0").draws + fit.effect("0:1").draws) / 2
+    np.testing.assert_allclose(fit.effect("diet[0]").draws, cells, atol=1e-5)
+    np.testing.assert_allclose(fit.coclustering(), np.equal.outer(diet, diet), atol=0.1)
+    for factor, truth in [("diet", 1 + grid), ("sex", 0)]:
+        gap = fit.effect(f"{factor}[1]") - fit.effect(f"{factor}[0]")
+        assert (abs(gap.mean - truth) < z_limit(24) * gap.sd).all()
+    by_diet, by_sex = (fit.distance(f"{f}[0]", f"{f}[1]", "tv").mean() for f in ("diet", "sex"))
+    assert by_sex < 0.5 < by_diet
+
+
 def test_quantile_curves_follow_the_lower_and_upper_atom(hdp_fit):
     atoms = np.stack([effect.mean for effect in hdp_fit.atoms().values()])
     for q, expected in [(0.2, atoms.min(axis=0)), (0.8, atoms.max(axis=0))]:
