@@ -1,0 +1,41 @@
+"""How large an input may be. Each limit is checked before the memory is asked for.
+
+The manual's table of limits, in `docs/data.md`, lists them all.
+"""
+
+from typing import NamedTuple
+
+from fmodels.data.errors import InputError
+
+
+class Limit(NamedTuple):
+    """The most that is allowed of something, and its name in the plural."""
+
+    most: int
+    unit: str
+
+
+def check_size(subject: str, size: float, limit: Limit, remedy: str = "") -> None:
+    """Refuse a size past its limit. Multiply sizes as Python integers, which cannot overflow.
+
+    >>> check_size("The factor 'id'", 60_000, Limit(2_000, "levels"), "Write (1 | id).")
+    Traceback (most recent call last):
+    fmodels.data.errors.InputError: The factor 'id' needs 60,000 levels, but the limit is 2,000. \
+Write (1 | id).
+    """
+    if size > limit.most:
+        amount = f"{int(size):,}" if size < 10**18 else "over 10^18"
+        message = f"{subject} needs {amount} {limit.unit}, but the limit is {limit.most:,}."
+        raise InputError(f"{message} {remedy}".strip())
+
+
+# Formulas
+FORMULA_LENGTH = Limit(100_000, "characters")
+FORMULA_DEPTH = Limit(50, "nested brackets or operations")
+TERMS = Limit(1_000, "terms")
+COLUMNS = Limit(5_000, "design columns")
+
+# Models
+CELLS = Limit(500_000_000, "numbers in one array")
+
+# Files, containers and graphs
