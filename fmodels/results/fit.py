@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from fmodels.data.errors import check_choice
-from fmodels.results import domains, storage
+from fmodels.results import export, storage
 from fmodels.results.effect import Effect
 from fmodels.sampling import Chains, diagnostics
 
@@ -62,12 +62,7 @@ class Fit(ABC):
 
     def to_arviz(self) -> Any:
         """The draws as the installed ArviZ takes them: InferenceData, or from 1.0 a DataTree."""
-        import arviz
-
-        groups = self._arviz_groups()
-        if arviz.__version__.startswith("0."):
-            return arviz.InferenceData(**groups)  # type: ignore[arg-type,unused-ignore]
-        return xr.DataTree.from_dict(groups)
+        return export.to_arviz(self._posterior(), self._n_chains, self._diverging)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model, data and results to one NetCDF file, which `fmodels.load` reads."""
@@ -90,13 +85,9 @@ class Fit(ABC):
     def _n_chains(self) -> int:
         return 1
 
-    def _arviz_groups(self) -> dict[str, xr.Dataset]:
-        posterior = {}
-        for name, draws in self._posterior().items():
-            first = draws.isel(draw=0, drop=True)
-            chains, each = range(self._n_chains), range(len(draws) // self._n_chains)
-            posterior[name] = domains.stacked_on(first, draws.to_numpy(), chain=chains, draw=each)
-        return {"posterior": xr.Dataset(posterior)}
+    @property
+    def _diverging(self) -> np.ndarray | None:
+        return None
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the fields and the diagnostics, but no other cache: some are large."""
@@ -150,12 +141,9 @@ class SampledFit(Fit):
     def _n_chains(self) -> int:
         return self.chains.settings.chains
 
-    def _arviz_groups(self) -> dict[str, xr.Dataset]:
-        groups = super()._arviz_groups()
-        if "diverging" in self.chains.draws:
-            diverging = (("chain", "draw"), self.chains.draws["diverging"])
-            groups["sample_stats"] = xr.Dataset({"diverging": diverging})
-        return groups
+    @property
+    def _diverging(self) -> np.ndarray | None:
+        return self.chains.draws.get("diverging")
 
 
 def describe(effect: Effect, test: bool = True) -> dict[str, float]:

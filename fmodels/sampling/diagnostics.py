@@ -1,4 +1,4 @@
-"""Rank-normalised split R-hat and bulk effective sample size (Vehtari and others, 2021).
+"""Rank-normalised, folded split R-hat and bulk effective sample size (Vehtari and others, 2021).
 
 They are computed here, for many scalars at once, because every fit checks them and importing ArviZ
 takes longer than a small fit. The tests hold them to ArviZ's values.
@@ -32,7 +32,10 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if half < 2:
         return np.full(draws.shape[2], np.nan), np.full(draws.shape[2], np.nan)
     halves = np.concatenate([draws[:, :half], draws[:, -half:]])
-    scores = _normal_scores(halves.reshape(-1, draws.shape[2]).T).reshape(-1, len(halves), half)
+    rows = np.ascontiguousarray(halves.reshape(-1, draws.shape[2]).T)
+    with np.errstate(invalid="ignore"):
+        folded = np.abs(rows - np.median(rows, axis=1, keepdims=True))  # to compare spreads
+    scores, tails = (_normal_scores(r).reshape(-1, len(halves), half) for r in (rows, folded))
     means = scores.mean(axis=2, keepdims=True)
     length = fft.next_fast_len(2 * half, real=True)
     spectrum = fft.rfft(scores - means, length)
@@ -42,7 +45,7 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     total = autocovariance[:, :1] + means.var(axis=1, ddof=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         correlation = 1 - (within - autocovariance) / total
-        rhat = np.sqrt(total / within)[:, 0]
+        rhat = np.fmax(_rhat(scores), _rhat(tails))
     correlation[:, 0] = 1
     # Geyer's rule: sum pairs of lags while they stay positive, and make them decrease.
     pairs = correlation[:, : half - half % 2].reshape(len(scores), -1, 2).sum(axis=2)
@@ -86,10 +89,16 @@ def warn_unconverged(message: str) -> None:
     warn(message, ConvergenceWarning)
 
 
+def _rhat(scores: np.ndarray) -> np.ndarray:
+    """From scores of shape (scalars, chain, draw)."""
+    within = scores.var(axis=2, ddof=1, dtype=float).mean(axis=1)
+    between = scores.mean(axis=2, dtype=float).var(axis=1, ddof=1)
+    return np.sqrt(1 - 1 / scores.shape[2] + between / within)
+
+
 def _normal_scores(rows: np.ndarray) -> np.ndarray:
     """Replace each value by the normal quantile of its rank in its row. Ties share a rank."""
     count = rows.shape[1]
-    rows = np.ascontiguousarray(rows)
     order = rows.argsort(axis=1)
     ordered = np.take_along_axis(rows, order, axis=1).ravel()
     fresh = np.r_[True, ordered[1:] != ordered[:-1]]

@@ -94,9 +94,11 @@ def test_diagnostics_match_arviz():
         draws[:, index] += [0, 0.8, 0.5] * draws[:, index - 1]
     draws[..., 2] = draws[..., 2].round()
     draws[0, :, 1] += 0.3
+    draws[0, :, 0] *= 3  # only the folded half sees this
     rhat, ess = rhat_and_ess(draws)
+    assert rhat[0] > 1.1
     for index in range(3):
-        assert rhat[index] == pytest.approx(arviz.rhat(draws[..., index], method="z_scale"), 1e-5)
+        assert rhat[index] == pytest.approx(arviz.rhat(draws[..., index]), 1e-5)
         assert ess[index] == pytest.approx(arviz.ess(draws[..., index], method="bulk"), rel=0.03)
 
 
