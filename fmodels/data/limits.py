@@ -31,9 +31,14 @@ Write (1 | id).
 
 # Formulas
 FORMULA_LENGTH = Limit(100_000, "characters")
-FORMULA_DEPTH = Limit(50, "nested brackets or operations")
+FORMULA_DEPTH = Limit(40, "nested brackets or powers")
 TERMS = Limit(1_000, "terms")
+INTERACTION = Limit(30, "variables")
+CROSSED = Limit(8, "crossed factors")
+LEVELS = Limit(5_000, "levels")
+SPLINE = Limit(500, "basis functions")
 COLUMNS = Limit(5_000, "design columns")
+DESIGN = Limit(200_000_000, "cells")
 
 # Models
 CELLS = Limit(500_000_000, "numbers in one array")

@@ -7,7 +7,6 @@ import pandas as pd
 
 from fmodels.data import Curves
 from fmodels.data.formula import Design
-from fmodels.data.tables import factor
 from fmodels.models.mixed.preparation import Units
 
 CLASS = "class"  # the label's column in the mixed model's formula
@@ -36,19 +35,15 @@ def as_cases(
     curves: Curves, design: Design, units: Units, names: list[str], owners: np.ndarray
 ) -> Cases:
     """Where a grouping column is absent, each of the `owners` gets a new level of its own."""
-    fixed = set[str]().union(*design.variables.values())
-    absent = {name for term in design.random for name in term.columns} - fixed
-    absent -= set(curves.covariates)
-    table = curves.covariates.assign(**{name: [f"(new {i})" for i in owners] for name in absent})
+    table = curves.covariates
     x = []
     for name in names:
         labels = pd.Categorical([name] * len(table), names)
-        matrix, random = design.at(table.assign(**{CLASS: labels}))
+        matrix, random = design.at(table.assign(**{CLASS: labels}), owners)
         x.append(matrix @ units.mixing)
     z, levels = np.empty((len(table), len(random))), np.empty((len(table), len(random)), int)
     for h, known in enumerate(units.random):
         term = next(term for term in random if term.name == known.name)
-        z[:, h] = term.values
-        levels[:, h] = np.where(term.codes < 0, -1 - factor(table, *term.columns)[0], term.codes)
+        z[:, h], levels[:, h] = term.values, term.codes
     values = curves.values.reshape(len(curves), -1) - design.fixed[0] @ units.offset
     return Cases(units.transform.forward(values) / units.scale, np.stack(x, axis=1), z, levels)

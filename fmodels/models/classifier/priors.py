@@ -9,7 +9,7 @@ from scipy import linalg, optimize, special
 
 from fmodels.data import InputError
 from fmodels.data.errors import listing
-from fmodels.data.formula import build_design
+from fmodels.data.formula import build_design, parse
 from fmodels.data.registry import storable
 from fmodels.data.tables import as_numbers
 from fmodels.models.mixed.columns import centre
@@ -65,7 +65,7 @@ def class_prior(
     """Read the classifier's `priors` option. The `latent` columns join the regression."""
     counts, terms = np.bincount(labels), latent
     if is_formula(priors):
-        priors, terms = None, [priors.rpartition("~")[2].strip(), *latent]
+        priors, terms = None, [parse(priors).text, *latent]
     shares = counts / len(labels) if priors is None else _given(priors, classes)
     if not terms:
         return ClassPrior(counts, shares)

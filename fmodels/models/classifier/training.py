@@ -40,7 +40,7 @@ def variables(options: Any) -> set[str]:
     """The covariates that the classifier's formulas name."""
     formulas = [options.formula, options.priors if is_formula(options.priors) else None]
     names = [parse(formula).var_names for formula in formulas if formula is not None]
-    return set[str]().union(*names) - {CLASS, ""}
+    return set[str]().union(*names) - {CLASS}
 
 
 def mixed_model(options: Any) -> FMM:
@@ -49,7 +49,7 @@ def mixed_model(options: Any) -> FMM:
     if options.formula is not None:
         if any(CLASS in term.var_names for term in parse(options.formula).group_terms):
             raise InputError(f"A random term cannot involve {CLASS!r}, which new curves lack.")
-        if (terms := options.formula.rpartition("~")[2].strip()) != "1":
+        if (terms := parse(options.formula).text) != "1":
             formula += f" + {terms}"
     return FMM(
         formula,
