@@ -16,11 +16,11 @@ import numpy as np
 from tqdm import tqdm
 
 from fmodels.data import Curves, InputError, Observations
-from fmodels.data.errors import check_count, listing, warn
+from fmodels.data.errors import check_count, check_positive, listing, warn
 from fmodels.data.reuse import reusing
 from fmodels.loading import load
 from fmodels.models.base import Task
-from fmodels.results.codec import encode
+from fmodels.results.codec import Encoder, Outline
 from fmodels.sampling.diagnostics import warn_unconverged
 from fmodels.sampling.runtime import in_threads
 
@@ -74,10 +74,14 @@ def fit_many(
     check_count("seed", seed, least=0)
     if not hasattr(model, "solve") or isinstance(model, type):
         raise InputError(f"fit_many needs a model such as FMM('~ group'), not {model!r}.")
-    if isinstance(datasets, Curves | Observations | dict):
+    if isinstance(datasets, Curves | Observations | dict | str) or not np.iterable(datasets):
         raise InputError("datasets must be a list of data sets.")
     if "checkpoint" in options or getattr(model, "checkpoint", None) is not None:
         raise InputError("fit_many keeps finished fits with out=, and takes no checkpoint=.")
+    if batch_memory is not None:
+        check_positive("batch_memory", batch_memory)
+    if out is not None and Path(out).is_file():
+        raise InputError(f"out= names a folder, but {out} is a file.")
     pending = list(enumerate(datasets))
     results, paths = dict[int, Any](), dict[int, Path]()
     if out is not None:
@@ -95,7 +99,10 @@ def fit_many(
         for position, result in done:
             results[position] = result
             if position in paths and not isinstance(result, FailedFit):
-                result.save(paths[position])
+                try:
+                    result.save(paths[position])
+                except InputError as error:  # the fit itself is sound, and the others may save
+                    warn(f"The fit at position {position} is not in out=. {error}")
             bar.update()
     ordered = [results[position] for position in range(len(results))]
     _report(ordered)
@@ -195,14 +202,19 @@ def _split(items: list[Item], widest: int) -> list[list[Item]]:
     return [items[start : start + width] for start in range(0, len(items), width)]
 
 
+class _Fingerprint(Encoder):
+    def unknown(self, value: object, name: str) -> Outline:
+        return str(value)
+
+
 def _digest(model: Any, data: Any, seed: int, options: dict[str, Any]) -> str:
-    arrays: dict[str, np.ndarray] = {}
+    encoder = _Fingerprint()
     settings = model.get_params(deep=False) if hasattr(model, "get_params") else model
     asked = sorted((name, str(value)) for name, value in options.items())
     digest = hashlib.sha256(
-        json.dumps(encode([settings, data, seed, asked], arrays, "fit.data")).encode()
+        json.dumps(encoder.encode([settings, data, seed, asked], "fit.data")).encode()
     )
-    for array in arrays.values():
+    for array in encoder.arrays.values():
         digest.update(array.tobytes())
     return digest.hexdigest()[:12]
 

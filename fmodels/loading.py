@@ -12,7 +12,7 @@ _FAMILIES = ("mixed", "profile", "gmrf", "dirichlet", "classifier")
 def load(path: str | PathLike[str]) -> Any:
     """Read a file that `fit.save` wrote. Nothing in the file is run as code."""
     family = storage.family_of(path)
-    if family in _FAMILIES:
-        import_module(f"fmodels.models.{family}")  # registers the family's classes
+    for name in [family] if family in _FAMILIES else _FAMILIES:
+        import_module(f"fmodels.models.{name}")  # registers the family's classes
     stored = storage.read(path)
     return stored.restore() if family == "classifier" else stored  # an estimator is no dataclass

@@ -55,6 +55,17 @@ def check_share(name: str, value: Any, allow_one: bool = False) -> None:
         raise InputError(f"{name} must be a number between 0 and 1, not {value!r}.")
 
 
+def check_positive(name: str, value: object) -> None:
+    """Refuse anything but a number above 0. Infinity passes, for "no limit"."""
+    if not isinstance(value, Real) or not float(value) > 0:
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
+
+
+def warn_unused(name: str, reason: str) -> None:
+    """Say that an option was accepted, but does nothing here."""
+    warn(f"{name} has no effect {reason}.")
+
+
 def check_type(name: str, value: Any, *kinds: type) -> None:
     """Refuse a value of the wrong class."""
     if not isinstance(value, kinds):

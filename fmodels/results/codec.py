@@ -1,87 +1,137 @@
 """Turn a fit into JSON and plain numeric arrays, and back, without pickle.
 
-A JSON object is always `{"kind": ..., ...}`. Only the kinds below and the classes registered with
+A JSON object is always `{"kind": ..., ...}`. Only the listed kinds and the classes registered with
 `storable` can be built, so reading a file cannot run code of its choosing.
 """
 
 import dataclasses
-import datetime
 import re
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from fmodels.data.formula import EarlyFormula, parse
 from fmodels.data.registry import STORABLE
+from fmodels.results import columns, scalars
 
 Arrays = dict[str, np.ndarray]
+Outline = bool | int | float | str | list["Outline"] | dict[str, "Outline"] | None
+
+# What building from a wrong outline can raise.
+FAULTS = (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
 _INLINE = 16  # an array this small goes into the outline
+_FORMULAS = ("formula", "constant", "priors")  # the fields and options that may hold one
 
 
-def encode(value: Any, arrays: Arrays, name: str) -> Any:
-    """The outline of `value`. Its arrays are added to `arrays`, under names that extend `name`."""
+class Encoder:
+    """Makes outlines.
 
-    def node(kind: str, **parts: Any) -> dict[str, Any]:
-        return {"kind": kind} | {k: encode(v, arrays, f"{name}.{k}") for k, v in parts.items()}
+    Attributes:
+        arrays: Those that the outlines name, each by its path in the tree.
+        as_text: The tables' columns that could be kept only as text. None stands for row labels.
+    """
 
-    if (cls := STORABLE.get(type(value).__name__)) and cls is type(value):
-        names = getattr(cls, "_fields", None) or [f.name for f in dataclasses.fields(cls)]
-        fields = {k: encode(getattr(value, k), arrays, f"{name}.{k}") for k in names}
-        return {"kind": "object", "class": type(value).__name__, "fields": fields}
-    if value is None or value is pd.NA or value is pd.NaT:
-        return None
-    match value:
-        case np.datetime64() | datetime.date():
-            return node("time", text=pd.Timestamp(value).isoformat())
-        case np.generic():
-            return value.item()
-        case bool() | int() | float() | str():
-            return value
-        case list():
-            return [encode(item, arrays, f"{name}.{index}") for index, item in enumerate(value)]
-        case tuple():
-            return node("tuple", items=list(value))
-        case dict():
-            items = [encode(item, arrays, f"{name}.{key}") for key, item in value.items()]
-            return node("dict", keys=list(value)) | {"items": items}
-        case pd.DataFrame():
-            columns = [column.array for _, column in value.items()]
-            return node("table", index=value.index, names=value.columns, columns=columns)
-        case pd.MultiIndex():
-            levels = [value.get_level_values(level) for level in range(value.nlevels)]
-            return node("multiindex", levels=levels)
-        case pd.Index():
-            return node("index", values=value.array, name=value.name)
-        case pd.Categorical():
-            return node("factor", codes=value.codes, levels=value.categories, ordered=value.ordered)
-        case pd.arrays.NumpyExtensionArray() if not isinstance(value.dtype, pd.StringDtype):
-            return encode(value.to_numpy(), arrays, name)
-        case pd.api.extensions.ExtensionArray():
-            return node("column", dtype=str(value.dtype), items=list(value))
-    if sparse.issparse(value):
-        csr = sparse.csr_array(value)
-        return node(
-            "sparse", data=csr.data, indices=csr.indices, indptr=csr.indptr, shape=csr.shape
-        )
-    if hasattr(value, "__array__"):
-        array = np.asarray(value)
-        return _encode_array(array, arrays, name) | _layout(array)
-    if name.startswith("fit.data"):  # an exotic cell of the user's table, which no model can read
-        return str(value)
-    raise TypeError(f"Cannot save {name}, of type {type(value).__name__}")
+    def __init__(self) -> None:
+        self.arrays: Arrays = {}
+        self.as_text: list[str | None] = []
+
+    def encode(self, value: object, name: str) -> Outline:
+        if isinstance(value, np.float64 | np.integer | np.bool_ | np.str_):
+            value = value if isinstance(value, np.timedelta64) else value.item()
+        if value is None or type(value) in (bool, int, float, str):
+            return value  # type: ignore[return-value]
+        if (cls := STORABLE.get(type(value).__name__)) and cls is type(value):
+            names = getattr(cls, "_fields", None) or [f.name for f in dataclasses.fields(cls)]
+            fields = {k: self.encode(getattr(value, k), f"{name}.{k}") for k in names}
+            return {"kind": "object", "class": cls.__name__, "fields": fields}
+        match value:
+            case list():
+                return [self.encode(item, f"{name}.{index}") for index, item in enumerate(value)]
+            case tuple():
+                return self._node(name, "tuple", {"items": list(value)})
+            case Mapping():
+                items = [self.encode(item, f"{name}.{key}") for key, item in value.items()]
+                return self._node(name, "dict", {"keys": list(value)}) | {"items": items}
+            case pd.DataFrame():
+                return self._table(value, name)
+        if parts := scalars.take_apart(value) or columns.take_apart(value):
+            return self._node(name, *parts)
+        if sparse.issparse(value):
+            csr = sparse.csr_array(value)
+            keys = ("data", "indices", "indptr", "shape")
+            return self._node(name, "sparse", {key: getattr(csr, key) for key in keys})
+        if hasattr(value, "__array__"):
+            array = np.asarray(value)
+            return self._array(array, name) | _layout(array)
+        return self.unknown(value, name)
+
+    def unknown(self, value: object, name: str) -> Outline:
+        raise TypeError(f"{name} is of type {type(value).__name__}")
+
+    def _node(self, name: str, kind: str, parts: Mapping[str, object]) -> dict[str, Outline]:
+        return {"kind": kind, **{k: self.encode(part, f"{name}.{k}") for k, part in parts.items()}}
+
+    def _table(self, table: pd.DataFrame, name: str) -> Outline:
+        index = self._verified(table.index, f"{name}.index", None)
+        names = self.encode(table.columns, f"{name}.names")
+        cells = [
+            self._verified(columns.values_of(column), f"{name}.columns.{k}", str(title))
+            for k, (title, column) in enumerate(table.items())
+        ]
+        return {"kind": "table", "index": index, "names": names, "columns": cells}
+
+    def _verified(self, column: columns.Column | pd.Index, name: str, title: str | None) -> Outline:
+        """A column's outline if it reads back the same, and otherwise that of its text."""
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
+            return self.encode(column, name)
+        try:
+            outline = self.encode(column, name)
+            if columns.same_cells(column, decode(outline, self.arrays)):
+                return outline
+        except FAULTS:
+            pass
+        self.as_text.append(title)
+        text = columns.as_objects([None if pd.isna(c) is True else str(c) for c in column])
+        return self.encode(pd.Index(text) if title is None else text, name)
+
+    def _array(self, array: np.ndarray, name: str) -> dict[str, Outline]:
+        if array.dtype.kind == "V":
+            raise TypeError(f"{name} is an array of {array.dtype}")
+        array = array.astype(object) if array.dtype.kind == "T" else array
+        dtype, kind = array.dtype.str, array.dtype.kind
+        plain = array.view(np.int64) if kind in "mM" else array
+        usual = array.dtype.isnative and array.dtype.char not in "egFDG"
+        if kind in "OSU" or (usual and array.size <= _INLINE) or not array.size:
+            items = self.encode(plain.ravel().tolist(), name)
+            return {"kind": "inline", "dtype": dtype, "shape": list(array.shape), "items": items}
+        name = re.sub(r"[^A-Za-z0-9.]", "_", name)
+        while name in self.arrays:
+            name += "_"
+        if not usual:  # NetCDF has no such type, so it gets the bytes
+            plain = np.ascontiguousarray(array).view(np.uint8)
+        self.arrays[name] = plain.view(np.uint8) if kind == "b" else plain
+        return {"kind": "array", "dtype": dtype, "name": name}
 
 
-def decode(outline: Any, arrays: Arrays) -> Any:
+def decode(outline: Any, arrays: Arrays, early: bool = False) -> Any:
+    """Build what an outline describes. It is untrusted, so it may be, and give, anything.
+
+    With `early`, formulas are read as release 0.1.0 read them.
+    """
     if isinstance(outline, list):
-        return [decode(item, arrays) for item in outline]
+        return [decode(item, arrays, early) for item in outline]
     if not isinstance(outline, dict):
         return outline
     if outline["kind"] == "object":
-        fields = {key: decode(part, arrays) for key, part in outline["fields"].items()}
-        return STORABLE[outline["class"]](**fields)
-    parts = {key: decode(part, arrays) for key, part in outline.items() if key != "kind"}
+        fields = {key: decode(part, arrays, early) for key, part in outline["fields"].items()}
+        if isinstance(fields.get("options"), dict):
+            fields["options"] = _with_formulas_checked(fields["options"], early)
+        return STORABLE[outline["class"]](**_with_formulas_checked(fields, early))
+    parts = {key: decode(part, arrays, early) for key, part in outline.items() if key != "kind"}
     layout = parts.pop("layout", None)
     if outline["kind"] == "array":
         value = arrays[parts["name"]].view(parts["dtype"])
@@ -90,39 +140,33 @@ def decode(outline: Any, arrays: Arrays) -> Any:
     return value.transpose(layout).copy().transpose(np.argsort(layout)) if layout else value
 
 
-def _layout(array: np.ndarray) -> dict[str, list[int]]:
+def _with_formulas_checked(fields: dict[str, object], early: bool) -> dict[str, object]:
+    for key in _FORMULAS:
+        if isinstance(text := fields.get(key), str) and (key != "priors" or "~" in text):
+            fields[key] = text = EarlyFormula(text) if early else text
+            parse(text)
+    return fields
+
+
+def _layout(array: np.ndarray) -> dict[str, Outline]:
     """The order of the axes in memory, if it is not C's. The rounding of sums depends on it."""
     axes = sorted(range(array.ndim), key=lambda axis: -abs(array.strides[axis]))
-    return {} if array.flags.c_contiguous or axes == sorted(axes) else {"layout": axes}
+    return {} if array.flags.c_contiguous or axes == sorted(axes) else {"layout": [*axes]}
 
 
-def _encode_array(array: np.ndarray, arrays: Arrays, name: str) -> dict[str, Any]:
-    dtype, kind = array.dtype.str, array.dtype.kind
-    plain = array.view(np.int64) if kind in "mM" else array
-    if kind in "OSU" or array.size <= _INLINE:
-        items = encode((plain.astype(str) if kind == "S" else plain).ravel().tolist(), arrays, name)
-        return {"kind": "inline", "dtype": dtype, "shape": list(array.shape), "items": items}
-    name = re.sub(r"[^A-Za-z0-9.]", "_", name)
-    while name in arrays:
-        name += "_"
-    arrays[name] = plain.view(np.uint8) if kind == "b" else plain
-    return {"kind": "array", "dtype": dtype, "name": name}
+def _sparse(
+    data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, shape: tuple[int, int]
+) -> sparse.csr_array:
+    matrix = sparse.csr_array((data, indices, indptr), shape)
+    matrix.check_format(full_check=True)  # SciPy's loops trust the indices
+    return matrix
 
 
-def _table(index: pd.Index, names: pd.Index, columns: list[Any]) -> pd.DataFrame:
-    series = {i: pd.Series(values, dtype=values.dtype) for i, values in enumerate(columns)}
-    return pd.DataFrame(series, index=range(len(index))).set_axis(index).set_axis(names, axis=1)
-
-
-_BUILDERS: dict[str, Any] = {
-    "time": lambda text: pd.Timestamp(text),
+_BUILDERS: dict[str, Callable[..., object]] = {
+    **scalars.BUILDERS,
+    **columns.BUILDERS,
     "tuple": lambda items: tuple(items),
     "dict": lambda keys, items: dict(zip(keys, items, strict=True)),
-    "table": _table,
-    "multiindex": lambda levels: pd.MultiIndex.from_arrays(levels),
-    "index": lambda values, name: pd.Index(values, name=name, tupleize_cols=False),
-    "factor": lambda codes, levels, ordered: pd.Categorical.from_codes(codes, levels, ordered),
-    "column": lambda dtype, items: pd.array(items, dtype=dtype),
-    "sparse": lambda data, indices, indptr, shape: sparse.csr_array((data, indices, indptr), shape),
+    "sparse": _sparse,
     "inline": lambda dtype, shape, items: np.fromiter(items, dtype, len(items)).reshape(shape),
 }

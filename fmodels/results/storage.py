@@ -12,22 +12,22 @@ from typing import Any
 import numpy as np
 
 import fmodels
-from fmodels.data.errors import InputError
-from fmodels.results.codec import decode, encode
+from fmodels.data.errors import InputError, listing, warn
+from fmodels.data.formula import parse
+from fmodels.results.codec import FAULTS, Arrays, Encoder, Outline, decode
 
 FORMAT_VERSION = 1
+_GRAMMAR = "fmodels_formulas"  # an attribute that the files of 0.1.0 lack
 
 # MIGRATIONS[v] rewrites an outline of version v, and its arrays, as version v + 1.
 MIGRATIONS: dict[int, Callable[[Any, dict[str, np.ndarray]], Any]] = {}
 
 
-def write(fit: Any, path: str | os.PathLike[str]) -> None:
+def write(fit: object, path: str | os.PathLike[str]) -> None:
     """Save atomically: whatever happens, `path` holds the old file or the whole new one."""
     import h5netcdf
 
-    path, arrays = Path(path), dict[str, np.ndarray]()
-    outline = json.dumps(encode(fit, arrays, "fit"))
-    arrays["outline"] = np.frombuffer(outline.encode(), dtype=np.uint8)
+    path, arrays = Path(path), _contents(fit)
     if path.is_dir() or not path.parent.is_dir():
         raise InputError(f"Cannot save to {path}: name a file in a folder that exists.")
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
@@ -35,7 +35,8 @@ def write(fit: Any, path: str | os.PathLike[str]) -> None:
         with h5netcdf.File(partial, "w") as file:
             file.attrs["fmodels_format"] = FORMAT_VERSION
             file.attrs["fmodels_version"] = fmodels.__version__
-            file.attrs["fmodels_family"] = type(fit).__module__.split(".")[2]
+            file.attrs["fmodels_family"] = getattr(fit, "file_family", "other")
+            file.attrs[_GRAMMAR] = 2
             for name, array in arrays.items():
                 dims = tuple(f"n{size}" for size in array.shape)
                 for dim, size in zip(dims, array.shape, strict=True):
@@ -63,7 +64,41 @@ def read(path: str | os.PathLike[str]) -> Any:
         outline = json.loads(arrays["outline"].tobytes())
         for version in range(int(file.attrs["fmodels_format"]), FORMAT_VERSION):
             outline = MIGRATIONS[version](outline, arrays)
-        return decode(outline, arrays)
+        return decode(outline, arrays, early=_GRAMMAR not in file.attrs)
+
+
+def _contents(fit: object) -> Arrays:
+    """The file's variables, once they are known to read back."""
+    encoder = Encoder()
+    try:
+        outline = encoder.encode(fit, "fit")
+        text = json.dumps(outline)
+        decode(json.loads(text), encoder.arrays)
+    except FAULTS as error:
+        raise InputError(f"Cannot save this fit, and no file was changed: {error}.") from None
+    if used := [name for name in encoder.as_text if name in set(_named_columns(outline))]:
+        raise InputError(
+            f"Cannot save this fit, and no file was changed: the model uses {listing(used)}, whose "
+            "values a file cannot hold exactly. Convert them, with .astype(str), and fit again."
+        )
+    if encoder.as_text:
+        names = listing(name or "(row labels)" for name in encoder.as_text)
+        warn(f"The values of {names}, which the model does not use, were saved as text.")
+    return encoder.arrays | {"outline": np.frombuffer(text.encode(), dtype=np.uint8)}
+
+
+def _named_columns(outline: Outline, field: str = "", naming: bool = False) -> Iterator[str]:
+    """Every name in a model's options, in a formula, or in the `at` of `Observations`."""
+    if isinstance(outline, str) and field in ("formula", "constant"):
+        yield from parse(outline).var_names
+    elif isinstance(outline, str) and naming:
+        yield outline
+    elif isinstance(outline, list):
+        for item in outline:
+            yield from _named_columns(item, "", naming)
+    elif isinstance(outline, dict) and outline.get("kind") != "table":
+        for key in outline.keys() - {"kind", "class"}:
+            yield from _named_columns(outline[key], key, naming or key in ("model", "at"))
 
 
 @contextmanager
@@ -83,7 +118,7 @@ def _opened(path: str | os.PathLike[str]) -> Iterator[Any]:
             yield file
     except InputError:
         raise
-    except (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError) as error:
+    except (OSError, *FAULTS) as error:
         raise InputError(f"{path} is damaged, or is not a saved fmodels fit ({error}).") from None
 
 

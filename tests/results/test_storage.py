@@ -18,7 +18,6 @@ pytestmark = pytest.mark.smoke
 @storable
 @dataclass
 class Parcel:
-    __module__ = "fmodels.models.none"
     content: object
 
 

@@ -259,6 +259,10 @@ class SavedClassifier(NamedTuple):
     rule: ClassRule
     chains: Any
 
+    @property
+    def file_family(self) -> str:
+        return "classifier"
+
     def restore(self) -> FMMClassifier:
         rule = self.rule
         fit = self.chains and MixedFit(rule.model, rule.data, self.chains, rule.units)

@@ -29,6 +29,7 @@ class GroupFit(SampledFit):
     unit: float
     kernel: str
 
+    file_family = "dirichlet"
     kinds: ClassVar[tuple[str, ...]] = distances.BETWEEN_CURVES
 
     @property

@@ -38,6 +38,8 @@ class GMRFFit(Fit):
     solver: str
     dtype: str
 
+    file_family = "gmrf"
+
     @cached_property
     def setup(self) -> Setup:
         return self.model.set_up(self.data, self.solver, self.dtype)

@@ -36,6 +36,8 @@ class ProfileFit(Fit):
     filled: np.ndarray
     seed: int
 
+    file_family = "profile"
+
     @property
     def rho(self) -> float:
         """The spatial dependence. With binary weights, the paper calls it eta."""
