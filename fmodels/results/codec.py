@@ -45,7 +45,7 @@ class Encoder:
         if value is None or type(value) in (bool, int, float, str):
             return value  # type: ignore[return-value]
         if (cls := STORABLE.get(type(value).__name__)) and cls is type(value):
-            names = getattr(cls, "_fields", None) or [f.name for f in dataclasses.fields(cls)]
+            names = getattr(cls, "_fields", None) or _field_names(cls)
             fields = {k: self.encode(getattr(value, k), f"{name}.{k}") for k in names}
             return {"kind": "object", "class": cls.__name__, "fields": fields}
         match value:
@@ -138,6 +138,10 @@ def decode(outline: Any, arrays: Arrays, early: bool = False) -> Any:
     else:
         value = _BUILDERS[outline["kind"]](**parts)
     return value.transpose(layout).copy().transpose(np.argsort(layout)) if layout else value
+
+
+def _field_names(cls: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(cls)]
 
 
 def _with_formulas_checked(fields: dict[str, object], early: bool) -> dict[str, object]:

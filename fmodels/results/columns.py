@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Callable, Collection, Hashable
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from pandas.api.extensions import ExtensionArray
 
 from fmodels.results.scalars import Parts
 
-Column = np.ndarray | ExtensionArray
+Column: TypeAlias = np.ndarray | ExtensionArray
 
 
 def values_of(labelled: pd.Series | pd.Index) -> Column:

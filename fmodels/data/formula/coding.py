@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from functools import reduce
 from itertools import product
 from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from fmodels.data.formula.tree import Node
 from fmodels.data.levels import check_distinct, sorted_levels
 from fmodels.data.tables import label
 
-Values = pd.Series | np.ndarray | Factor
+Values: TypeAlias = pd.Series | np.ndarray | Factor
 
 _TIMES = ("date", "datetime", "datetime64", "timedelta", "timedelta64")
 
@@ -161,7 +161,7 @@ def _codings(terms: list[Term], parts: Mapping[Node, Part]) -> dict[Term, list[d
         limits.check_size("An interaction", len(factors[term]), limits.CROSSED)
         slopes = frozenset(term.parts).difference(factors[term])
         families.setdefault(slopes, {})[term] = factors[term]
-    codings = {}
+    codings: dict[Term, list[dict[Node, bool]]] = {}
     for family in families.values():
         codings |= pick_contrasts(family)
     return {term: codings[term] if factors[term] else [{}] for term in terms}

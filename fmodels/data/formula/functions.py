@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Collection
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ class Factor(NamedTuple):
     levels: list[Scalar] | None = None
 
 
-Value = Scalar | list[Scalar] | pd.Series | np.ndarray | Contrast | Factor
+Value: TypeAlias = Scalar | list[Scalar] | pd.Series | np.ndarray | Contrast | Factor
 
 
 def numbers(value: Value) -> Numbers:

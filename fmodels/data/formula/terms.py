@@ -105,8 +105,8 @@ class _Expander(NamedTuple):
                 return self.add([], "+", node)
             case Chain(first, ((("|" | "||"), group),)):
                 return self.random(first, group)
-            case Chain(first, ((("**" | "^") as sign, power),)):
-                return self.power(first, sign, power)
+            case Chain(first, ((("**" | "^") as raised, power),)):
+                return self.power(first, raised, power)
             case Chain(first, rest) if all(sign in ("*", "/", ":", "%in%") for sign, _ in rest):
                 terms = self.fixed(first)
                 for sign, operand in rest:

@@ -142,7 +142,7 @@ def lay_out(model: "GMRFAnova", data: object, readings: Readings) -> Layout:
         blocks += more
     blocks += [_smooth_block(table, name, by) for name, by in model.smooths.items()]
     variables = set().union(*(parse_formula(text).var_names for text in formulas.values()))
-    variables |= {*model.smooths, *model.smooths.values()}
+    variables |= {*model.smooths, *filter(None, model.smooths.values())}
     shares = np.linalg.lstsq(x * gains, np.ones(len(x)))[0].round(10) * gains
     shares *= np.allclose(x @ shares, 1)
     centre, scale = _standard_units(readings, model.family, shares.any())
