@@ -41,6 +41,13 @@ COLUMNS = Limit(5_000, "design columns")
 DESIGN = Limit(200_000_000, "cells")
 
 # Models
+CHAINS = Limit(10_000, "chains")
+SWEEPS = Limit(1_000_000_000, "sweeps a chain")
+MESH = Limit(200_000, "nodes")
+LATENT = Limit(20_000_000, "latent values")
+GROUPS = Limit(2_000, "groups")
+BINS = Limit(100_000, "bins")
+KRIGED = Limit(10_000, "new points")
 CELLS = Limit(500_000_000, "numbers in one array")
 
 # Files, containers and graphs

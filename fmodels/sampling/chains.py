@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jax import Array
 
+from fmodels.data import limits
 from fmodels.data.errors import check_choice, check_count
 from fmodels.data.registry import storable
 
@@ -63,6 +64,9 @@ class Settings:
         check_count("warmup", self.warmup, least=0)
         for name in ("draws", "thin", "chains"):
             check_count(name, getattr(self, name))
+        limits.check_size("The run", self.chains, limits.CHAINS)
+        sweeps = int(self.warmup) + int(self.draws) * int(self.thin)
+        limits.check_size("The run", sweeps, limits.SWEEPS, "Lower warmup=, draws= or thin=.")
         check_choice("dtype", self.dtype, ("float64", "float32"))
 
 

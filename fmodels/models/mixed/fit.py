@@ -33,6 +33,8 @@ class MixedFit(SampledFit):
 
     units: Units
 
+    file_family = "mixed"
+
     @property
     def terms(self) -> list[str]:
         return list(self.units.names)
