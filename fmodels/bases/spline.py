@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from fmodels.bases.base import Basis
 from fmodels.bases.transforms import MatrixTransform, Transform, octaves, with_fixed_signs
-from fmodels.data.errors import InputError, check_count
+from fmodels.data.errors import InputError, check_count, warn_unused
 from fmodels.data.grids import positions
 from fmodels.data.registry import storable
 
@@ -33,6 +33,11 @@ class Spline(Basis):
         super().__post_init__()
         if self.size is not None:
             check_count("size", self.size, least=4)
+
+    def _lossless(self, values: np.ndarray, axes: tuple[np.ndarray, ...]) -> Transform:
+        if self.size is not None and self.size > (points := max(map(len, axes))):
+            warn_unused(f"size={self.size}", f"past the grid's {points} points")
+        return super()._lossless(values, axes)
 
     def _along(self, axis: np.ndarray) -> Transform:
         size = min(self.size or len(axis), len(axis))

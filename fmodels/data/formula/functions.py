@@ -30,6 +30,7 @@ class Factor(NamedTuple):
 
 
 Value: TypeAlias = Scalar | list[Scalar] | pd.Series | np.ndarray | Contrast | Factor
+Function: TypeAlias = Callable[..., Value]
 
 
 def numbers(value: Value) -> Numbers:
@@ -70,28 +71,29 @@ def _choose(test: Value, yes: Value, no: Value) -> pd.Series:
     return pd.Series(np.where(numbers(test) != 0, *sides)).infer_objects()
 
 
-def _of_one(function: np.ufunc) -> Callable[..., Value]:
+def _log(x: Value, base: Value = np.e) -> Numbers:
+    return np.log(numbers(x)) / np.log(numbers(base))
+
+
+def _of_one(function: np.ufunc) -> Function:
     return lambda x: function(numbers(x))
 
 
-def _of_two(function: np.ufunc) -> Callable[..., Value]:
+def _of_two(function: np.ufunc) -> Function:
     return lambda x, y: function(numbers(x), numbers(y))
 
 
-CONTRASTS: dict[str, Callable[..., Contrast]] = {
+CONTRASTS: dict[str, Function] = {
     "Treatment": lambda reference=None: Contrast(False, reference),
     "Sum": lambda omit=None: Contrast(True, omit),
     "contr.treatment": lambda: Contrast(False),
     "contr.sum": lambda: Contrast(True),
 }
 _UNARY = "abs sqrt exp expm1 log2 log10 log1p sin cos tan tanh floor ceil sign square"
-_MATH: dict[str, Callable[..., Value]] = {
-    **{name: _of_one(getattr(np, name)) for name in _UNARY.split()},
-    **{name: _of_two(getattr(np, name)) for name in ("minimum", "maximum", "power")},
-    "log": lambda x, base=np.e: np.log(numbers(x)) / np.log(numbers(base)),
-    "where": _choose,
-}
-PLAIN: dict[str, Callable[..., Value]] = {
+_MATH: dict[str, Function] = {name: _of_one(getattr(np, name)) for name in _UNARY.split()}
+_MATH |= {name: _of_two(getattr(np, name)) for name in ("minimum", "maximum", "power")}
+_MATH |= {"log": _log, "where": _choose}
+PLAIN: dict[str, Function] = {
     "I": lambda x: x,
     "C": _factor,
     "T": lambda data, ref=None, levels=None: _factor(data, Contrast(False, ref), levels),
@@ -105,10 +107,8 @@ PLAIN: dict[str, Callable[..., Value]] = {
     "ceiling": _MATH["ceil"],
     "pmin": _MATH["minimum"],
     "pmax": _MATH["maximum"],
-    **CONTRASTS,
-    **_MATH,
-    **{f"np.{name}": function for name, function in _MATH.items()},
 }
+PLAIN |= CONTRASTS | _MATH | {f"np.{name}": function for name, function in _MATH.items()}
 # These learn from the fitted rows, and treat new rows alike.
 LEARNED = {n: TRANSFORMS[n] for n in ("center", "scale", "standardize", "poly", "bs", "cr", "cc")}
 

@@ -13,10 +13,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from fmodels.bases import Basis
 from fmodels.data import Curves, InputError
-from fmodels.data.errors import check_choice, check_count, check_type, listing, warn
+from fmodels.data.errors import check_choice, check_count, check_type, listing, warn, warn_unused
 from fmodels.data.registry import storable
+from fmodels.data.tables import column
 from fmodels.models.base import Task
-from fmodels.models.classifier import gaps, inputs, training
+from fmodels.models.classifier import gaps, inputs, points, training
 from fmodels.models.classifier.rule import ClassRule
 from fmodels.models.mixed.fit import MixedFit
 from fmodels.results import domains, storage
@@ -47,6 +48,7 @@ class FMMClassifier(ClassifierMixin, BaseEstimator):
     Attributes:
         classes_: The sorted labels, in the order of the probabilities' columns.
         fit_: The mixed model's fit, whose terms include "class[label]" for each class.
+        feature_names_in_: The headers of the curves' points, if X was a table that named them.
         filled_: The number of gaps that were filled in each training curve.
     """
 
@@ -91,6 +93,7 @@ class FMMClassifier(ClassifierMixin, BaseEstimator):
         """Train on curves (n, T), images (n, rows, cols) or `Curves`. NaN marks a gap.
 
         Covariates may also be those of `Curves`, or columns of a table X. y may name one of them.
+        `covariates` adds to those, and replaces any of the same name.
         """
         seed = self.random_state
         if seed is None or isinstance(seed, np.random.RandomState):
@@ -105,7 +108,7 @@ class FMMClassifier(ClassifierMixin, BaseEstimator):
         self, X: Any, covariates: Any = None, together: Any = None, *, raw: bool = False
     ) -> np.ndarray:
         """The logarithm of `predict_proba`, which stays finite where that rounds to 0."""
-        curves = self._read(X, covariates)
+        curves = self._read(X, covariates, together)
         calibrated = bool(self.rule_.temperings) and not raw
         units = inputs.read_units(together, curves)
         return self.rule_.log_probabilities(curves, units, self.joint, calibrated)
@@ -127,7 +130,10 @@ class FMMClassifier(ClassifierMixin, BaseEstimator):
         return self.classes_[best]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
-        """The share of curves that are classified correctly."""
+        """The share of curves that are classified correctly. y may name a covariate."""
+        if isinstance(y, str):
+            curves = self._aligned(X, covariates, y)
+            X, y, covariates = curves, column(curves.covariates, y), None
         return accuracy_score(y, self.predict(X, covariates), sample_weight=sample_weight)
 
     def discriminant(
@@ -158,7 +164,10 @@ class FMMClassifier(ClassifierMixin, BaseEstimator):
         """Plot the `discriminant` of the curve or image at position `curve`."""
         from fmodels.models.classifier.plots import plot_discriminant
 
-        chosen = self._read(X, covariates)[[curve]]
+        curves = self._read(X, covariates)
+        if not isinstance(curve, Integral) or not -len(curves) <= curve < len(curves):
+            raise InputError(f"curve must be a position among {len(curves)} curves, not {curve!r}.")
+        chosen = curves[[curve]]
         return plot_discriminant(self.discriminant(chosen, chosen.covariates, **classes)[0], ax)
 
     @property
@@ -180,7 +189,8 @@ class FMMClassifier(ClassifierMixin, BaseEstimator):
         """Plain sentences on how the training data were treated."""
         size = self.n_features_in_
         notes = [gaps.gap_report(self.filled_, size)] if self.filled_.any() else []
-        return notes + ([] if self.fit_ is None else self.fit_.notes)
+        notes += self.rule_.design.notes + ([] if self.fit_ is None else self.fit_.notes)
+        return list(dict.fromkeys(notes))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the trained classifier to one NetCDF file, which `fmodels.load` reads."""
@@ -205,6 +215,10 @@ class FMMClassifier(ClassifierMixin, BaseEstimator):
             check_type(name, getattr(fresh, name), bool, np.bool_)
         study = training.read_study(fresh, *data)
         if fresh.inference == "variational":
+            usual = FMMClassifier().get_params()
+            for name in (*_RUN, "progress"):
+                if getattr(fresh, name) != usual[name]:
+                    warn_unused(f"{name}=", "with inference='variational', which runs no chains")
             return Task(
                 None, study.data.values.nbytes, (fresh, study, training.standard_units(study))
             )
@@ -230,13 +244,22 @@ class FMMClassifier(ClassifierMixin, BaseEstimator):
     def _adopt(self, rule: ClassRule, fit: MixedFit | None) -> Self:
         self.rule_, self.fit_, self.classes_, self.filled_ = rule, fit, rule.classes, rule.filled
         self.n_features_in_ = rule.data.values[0].size
+        self.__dict__.pop("feature_names_in_", None)
+        if names := rule.feature_names or rule.point_names:
+            self.feature_names_in_ = np.array(names, dtype=object)
         return self
 
-    def _read(self, X: Any, covariates: Any) -> Curves:
+    def _aligned(self, X: object, covariates: object, name: object) -> Curves:
+        """X on the training grid. `name` may be that of a further covariate in it."""
         check_is_fitted(self)
-        curves = inputs.as_curves(X, covariates, training.variables(self))
-        inputs.check_grid(curves, self.rule_.data)
-        inputs.check_point_names(inputs.point_names(X, curves), self.rule_.point_names)
+        curves = inputs.as_curves(X, covariates, training.variables(self, name))
+        found = points.point_names(X, curves)
+        curves = points.aligned(X, curves, self.rule_.data, self.rule_.point_order)
+        points.check_point_names(found, self.rule_.point_names)
+        return curves
+
+    def _read(self, X: object, covariates: object, together: object = None) -> Curves:
+        curves = self._aligned(X, covariates, together)
         if self.rule_.units.random and covariates is None and curves.covariates.columns.empty:
             warn(
                 "No covariates came with these curves, so each counts as from a new block. Pass "

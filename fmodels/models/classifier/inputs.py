@@ -22,13 +22,13 @@ def as_curves(X: Any, covariates: Any, variables: Collection[str]) -> Curves:
         values = np.concatenate([part.values for part in X])  # scikit-learn splits row by row
         X = replace(X[0], values=values, covariates=pd.concat([part.covariates for part in X]))
     if isinstance(X, Curves):
-        curves = X if covariates is None else replace(X, covariates=covariates)
+        curves = X if covariates is None else _with_covariates(X, covariates)
     else:
         if isinstance(X, pd.DataFrame) or is_polars(X):
             X = as_table(X) if is_polars(X) else X
             if inside := [name for name in X.columns if name in variables]:
                 given = Curves(X.drop(columns=inside), covariates=covariates).covariates
-                covariates = given.assign(**{name: X[name].array for name in inside})
+                covariates = given.assign(**{n: X[n].array for n in inside if n not in given})
                 X = X.drop(columns=inside)
         elif not isinstance(X, xr.DataArray | np.ma.MaskedArray):
             X = _as_array(X)
@@ -74,40 +74,13 @@ def read_units(together: Any, curves: Curves) -> np.ndarray:
     return codes
 
 
-def check_grid(curves: Curves, trained: Curves) -> None:
-    """Refuse another grid. Where either has no grid of its own, only the shapes must agree."""
-    found, wanted = curves.values.shape[1:], trained.values.shape[1:]
-    if found != wanted:
-        has, needs = (" x ".join(map(str, shape)) for shape in (found, wanted))
-        raise InputError(
-            f"X has {has} features, but FMMClassifier is expecting {needs} features as input. "
-            "New curves need the training grid's length: interpolate them to that grid."
-        )
-    for new, old in zip(curves.axes, trained.axes, strict=True):
-        if any(np.array_equal(axis, np.arange(len(axis))) for axis in (new, old)):
-            continue
-        if (new.dtype.kind == "M") != (old.dtype.kind == "M") or (
-            len(old) > 1 and (np.abs(new - old) > np.diff(old).min() / 100).any()
-        ):
-            raise InputError(
-                f"The curves are on another grid ({new[0]} to {new[-1]}) than in training "
-                f"({old[0]} to {old[-1]}). Interpolate them to the training grid."
-            )
-
-
-def point_names(X: Any, curves: Curves) -> list[str]:
-    """A table's headers, where they are names and so give no grid that could be checked."""
-    if not hasattr(X, "columns") or not np.array_equal(curves.grid, np.arange(len(curves.grid))):
-        return []
-    names = [name for name in X.columns if name not in curves.covariates]
-    return names if all(isinstance(name, str) for name in names) else []
-
-
-def check_point_names(found: list[str], trained: list[str]) -> None:
-    if moved := [new for new, old in zip(found, trained, strict=False) if new != old]:
-        raise InputError(
-            f"The columns {listing(moved)} of X are new, or in another order than in training."
-        )
+def _with_covariates(curves: Curves, covariates: object) -> Curves:
+    """Given columns join the curves' own, or replace them. An empty table sets all aside."""
+    given = replace(curves, covariates=covariates)
+    if given.covariates.columns.empty:
+        return given
+    own = {n: values.array for n, values in curves.covariates.items() if n not in given.covariates}
+    return replace(given, covariates=given.covariates.assign(**own))
 
 
 def _as_array(X: Any) -> np.ndarray:

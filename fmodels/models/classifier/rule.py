@@ -33,6 +33,8 @@ class ClassRule:
         filled: The number of gaps that each had.
         point_names: The training table's headers, if they were names.
         temperings: For seen levels, then for a new level of each random term. Empty if raw.
+        point_order: Where each point was in the training X, if its grid had to be sorted.
+        feature_names: The training table's headers, if they were text.
     """
 
     model: FMM
@@ -46,6 +48,8 @@ class ClassRule:
     filled: np.ndarray
     point_names: list[str]
     seed: int
+    point_order: np.ndarray | None = None
+    feature_names: list[str] | None = None
 
     def log_probabilities(
         self, curves: Curves, units: np.ndarray, across_units: bool, calibrated: bool

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from fmodels.bases import Wavelet
-from fmodels.data import Curves, InputError
-from fmodels.data.errors import check_count, warn
+from fmodels.data import Curves, InputError, limits
+from fmodels.data.errors import check_count, warn, warn_unused
 from fmodels.data.formula import build_design, parse
 from fmodels.data.tables import label
-from fmodels.models.classifier import gaps, inputs
+from fmodels.models.classifier import gaps, inputs, points
 from fmodels.models.classifier.calibration import held_out_scores, splits, temper
 from fmodels.models.classifier.cases import CLASS, as_cases
 from fmodels.models.classifier.estimates import from_draws
@@ -34,17 +34,20 @@ class Study(NamedTuple):
     factors: SharedFactors
     filled: np.ndarray
     point_names: list[str]
+    point_order: np.ndarray | None
+    feature_names: list[str] | None
 
 
-def variables(options: Any) -> set[str]:
-    """The covariates that the classifier's formulas name."""
+def variables(options: Any, *others: object) -> set[str]:
+    """The covariates that the classifier's formulas name, and any `others` that are names."""
     formulas = [options.formula, options.priors if is_formula(options.priors) else None]
     names = [parse(formula).var_names for formula in formulas if formula is not None]
-    return set[str]().union(*names) - {CLASS}
+    return set[str]().union(*names, (name for name in others if isinstance(name, str))) - {CLASS}
 
 
 def mixed_model(options: Any) -> FMM:
     check_count("factors", options.factors, least=0)
+    limits.check_size("factors=", options.factors, limits.TERMS)
     formula = " + ".join([f"~ 0 + {CLASS}", *factor_names(options.factors)])
     if options.formula is not None:
         if any(CLASS in term.var_names for term in parse(options.formula).group_terms):
@@ -61,8 +64,11 @@ def mixed_model(options: Any) -> FMM:
 
 
 def read_study(options: Any, X: Any, y: Any, covariates: Any = None) -> Study:
-    model, curves = mixed_model(options), inputs.as_curves(X, covariates, variables(options))
+    model, curves = mixed_model(options), inputs.as_curves(X, covariates, variables(options, y))
     classes, labels = inputs.read_labels(y, curves)
+    cells = len(curves) * len(classes) ** 2
+    limits.check_size(f"A rule for {len(classes):,} classes", cells, limits.CELLS, "Is y an id?")
+    _warn_of_idle_options(options, model, covariates is not None and not isinstance(y, str))
     if (filled := gaps.gap_counts(curves)).any():
         warn(gaps.gap_report(filled, curves.values[0].size))
     data = gaps.completed(curves)
@@ -72,8 +78,24 @@ def read_study(options: Any, X: Any, y: Any, covariates: Any = None) -> Study:
     column = pd.Categorical.from_codes(labels, [label(name) for name in classes])
     data = replace(data, covariates=data.covariates.assign(**{CLASS: column}))
     return Study(
-        model, data, classes, labels, prior, factors, filled, inputs.point_names(X, curves)
+        model,
+        data,
+        classes,
+        labels,
+        prior,
+        factors,
+        filled,
+        points.point_names(X, curves),
+        points.sorting(X, curves),
+        points.feature_names(X, curves),
     )
+
+
+def _warn_of_idle_options(options: Any, model: FMM, has_covariates: bool) -> None:
+    if not options.joint and not parse(model.formula).group_terms:
+        warn_unused("joint=False", "without a random term in formula=")
+    if has_covariates and not variables(options):
+        warn_unused("covariates=", "unless formula= or priors= names one of them")
 
 
 def standard_units(study: Study) -> preparation.Units:
@@ -87,7 +109,7 @@ def train(
     study: Study, source: MixedFit | preparation.Units, calibrate: bool, seed: int
 ) -> ClassRule:
     """The rule from a sampled fit or, given only its units, from the mean-field approximation."""
-    model, data, classes, labels, prior, factors, filled, points = study
+    model, data, classes, labels, prior, factors, filled, headers, order, features = study
     units, table = source.units if isinstance(source, MixedFit) else source, data.covariates
     names, levels = list(table[CLASS].cat.categories), units.transform.levels
     cases = as_cases(data, build_design(model.formula, table), units, names, np.arange(len(data)))
@@ -100,4 +122,4 @@ def train(
         scores = held_out_scores(model, cases, labels, levels, folds)
         temperings.append(temper(scores, labels, prior.held_out(table, labels, folds)))
     learned = estimates, prior, factors, temperings
-    return ClassRule(model, data, units, classes, *learned, filled, points, seed)
+    return ClassRule(model, data, units, classes, *learned, filled, headers, seed, order, features)

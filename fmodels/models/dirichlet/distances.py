@@ -6,12 +6,17 @@ import numpy as np
 import xarray as xr
 from scipy import special, stats
 
-from fmodels.data.errors import InputError
+from fmodels.data.errors import InputError, warn_unused
 from fmodels.models.dirichlet.layout import coordinates
 from fmodels.results import domains
 
 BETWEEN_CURVES = ("d1", "d2", "d3", "lr")
 LEAST_LOG_WEIGHT = -700.0  # about the smallest that float64 holds
+
+
+def check_power(kind: str, r: float) -> None:
+    if kind != "lr" and r != 2:
+        warn_unused("r=", f"on {kind!r}: it is the power of kind='lr'")
 
 
 def integrate(kind: str, gap: np.ndarray, lengths: np.ndarray, r: float = 2) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What the four results share. In each, a group's curve is a weighted sum of atoms."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,8 +11,8 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from fmodels.data import Curves, InputError
-from fmodels.data.errors import check_choice, check_share, listing
+from fmodels.data import Curves, InputError, limits
+from fmodels.data.errors import check_choice, check_share, listing, warn_unused
 from fmodels.data.tables import as_table, factor, label
 from fmodels.models.dirichlet import distances, kernels
 from fmodels.models.dirichlet.jobs import group_means
@@ -43,7 +44,7 @@ class GroupFit(SampledFit):
 
     @property
     def notes(self) -> list[str]:
-        sizes, notes = self._layout.groups.sizes, list(self._layout.notes)
+        sizes, notes = self._layout.groups.sizes, self._layout.notes + self._layout.groups.notes
         if self.model.kernel == "auto":
             notes.append(f"A pilot fit chose the kernel {self.kernel}.")
         if alone := [name for name, size in zip(self.groups, sizes, strict=True) if size == 1]:
@@ -94,6 +95,7 @@ class GroupFit(SampledFit):
             over: The region to integrate over: (low, high) or a mask.
         """
         check_choice(f"distance for {type(self.model).__name__}:", kind, self.kinds)
+        distances.check_power(kind, r)
         if kind in distances.BETWEEN_CURVES:
             lengths = distances.region(self._layout.domain, over)
             draws = distances.integrate(kind, self._gap(u, v, prior), lengths, r)
@@ -114,6 +116,7 @@ class GroupFit(SampledFit):
     ) -> Effect:
         """A distance in a sliding window, by its centre. The default `width` is a fifth of all."""
         check_choice("distance along the domain:", kind, distances.BETWEEN_CURVES)
+        distances.check_power(kind, r)
         lengths, centres = distances.windows(self._layout.domain, width)
         draws = distances.integrate(kind, self._gap(u, v, prior), lengths, r)
         mean = None if prior else self._exact_mean(u, v, kind, lengths)
@@ -124,6 +127,9 @@ class GroupFit(SampledFit):
         """Every distance between two terms, with its prior beside its posterior."""
         check_share("level", level)
         shares = {"lower": (1 - level) / 2, "median": 0.5, "upper": (1 + level) / 2}
+        whole = [kind for kind in self.kinds if kind not in distances.BETWEEN_CURVES]
+        if over is not None and whole:
+            warn_unused("over=", f"on the rows {listing(whole)}, which compare whole distributions")
         rows: dict[str, dict] = {kind: {} for kind in self.kinds}
         for kind, row in rows.items():
             where = over if kind in distances.BETWEEN_CURVES else None
@@ -140,10 +146,17 @@ class GroupFit(SampledFit):
         return _plots().plot_groups(effects, self.data, self._layout, level, **options).figure
 
     def plot_distance(
-        self, u: Any, v: Any, kind: str = "d1", width: float | None = None, **options: Any
+        self,
+        u: Any,
+        v: Any,
+        kind: str = "d1",
+        width: float | None = None,
+        *,
+        r: float = 2,
+        **options: Any,
     ) -> Any:
         """Draw `distance_along`, with the prior's median, and return the axes."""
-        posterior, prior = (self.distance_along(u, v, kind, width, prior=p) for p in (False, True))
+        posterior, prior = (self.distance_along(u, v, kind, width, r, p) for p in (False, True))
         return _plots().plot_distance(posterior, prior, **options)
 
     @property
@@ -210,6 +223,7 @@ class GroupFit(SampledFit):
         if own.ndim == 2 and not (isinstance(at, tuple | list) and len(at) == 2):
             raise InputError("For images, at= must be a pair: (row positions, column positions).")
         axes = [np.atleast_1d(axis) for axis in (at if own.ndim == 2 else [at])]
+        limits.check_size("at=", math.prod(map(len, axes)), limits.KRIGED)
         labels = own[own.dims[0]].attrs.get("long_name", "t"), own.attrs["long_name"]
         grid = axes if own.ndim == 2 else axes[0]
         domain = Curves(np.zeros((1, *map(len, axes))), grid, None, *labels).domain

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fmodels.data import Curves, InputError, Observations
+from fmodels.data import Curves, InputError, Observations, limits
 from fmodels.data.errors import listing
 from fmodels.data.grids import as_axis, positions
+from fmodels.data.levels import lookalikes
 from fmodels.data.tables import factor
 
 MAX_POINTS = 2500
@@ -25,15 +26,20 @@ class Groups:
         codes: The group of each curve or reading.
         names: The groups that occur. A two-way cell is "a:b".
         terms: Weights over the groups: for each group, and for each margin of a two-way layout.
+        notes: On levels that are spelt nearly alike.
     """
 
     codes: np.ndarray
     names: list[str]
     terms: dict[str, np.ndarray]
+    notes: list[str]
 
     @classmethod
     def of(cls, table: pd.DataFrame, columns: tuple[str, ...]) -> "Groups":
         codes, names = factor(table, *columns)
+        subject, remedy = f"Grouping by {listing(columns)}", "If it is an id, see FMM and (1 | id)."
+        limits.check_size(subject, len(names), limits.GROUPS, remedy)
+        limits.check_size(subject, len(names) * len(codes), limits.DESIGN, remedy)
         if len(set(names)) < len(names):
             raise InputError(f"Two groups of {listing(columns)} have the same name. Rename one.")
         terms = dict(zip(names, np.eye(len(names)), strict=True))
@@ -42,7 +48,8 @@ class Groups:
             for code, level in enumerate(levels):
                 cells = np.isin(np.arange(len(names)), codes[margin == code])
                 terms[f"{name}[{level}]"] = cells / cells.sum()
-        return cls(codes, names, terms)
+        notes = [note for name in columns for note in lookalikes(name, factor(table, name)[1])]
+        return cls(codes, names, terms, notes)
 
     @property
     def sizes(self) -> np.ndarray:

@@ -8,7 +8,8 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from fmodels.data.errors import InputError, check_choice, check_count
+from fmodels.data import limits
+from fmodels.data.errors import InputError, check_choice, check_count, warn
 from fmodels.data.registry import storable
 from fmodels.models.base import Plan, SampledModel
 from fmodels.models.dirichlet import jobs, kernels
@@ -65,6 +66,8 @@ class _Anova(SampledModel[Result]):
 
     def plan(self, data: Any, sampler: str) -> Plan:
         layout = self.layout(data)
+        for note in layout.groups.notes:
+            warn(note)
         kernel, units = self.kernel_for(layout), (layout.origin, layout.unit)
         job = self._job(layout, kernels.ladder(kernel, layout.points, self.range))
         return Plan(job, lambda chains: self.result(self, data, chains, *units, kernel))
@@ -86,7 +89,9 @@ class _Anova(SampledModel[Result]):
     def _process(self, most: int) -> dict[str, Any]:
         """The priors of the concentrations, and the number of clusters to start from."""
         priors = {name: Concentration.of(getattr(self, name)) for name in self.concentrations}
-        return priors | {"start": np.int32(min(getattr(self, "start", None) or 0, most))}
+        if (start := getattr(self, "start", None) or 0) > most:
+            warn(f"start={start} has no effect past {most}, the most clusters that there can be.")
+        return priors | {"start": np.int32(min(start, most))}
 
     def _check_positive(self, name: str, pair: str) -> None:
         value = getattr(self, name)
@@ -244,6 +249,7 @@ class NestedHDPAnova(_Anova[NestedHDPAnovaFit]):
             vars(self)["bins"] = tuple(map(float, edges))
         elif self.bins is not None:
             check_count("bins", self.bins, least=2)
+            limits.check_size("bins=", self.bins, limits.BINS)
 
     def layout(self, data: Any) -> Layout:
         return lay_out_readings(data, self.columns, self.bins)

@@ -112,5 +112,7 @@ def _overlay(ax: Axes, effects: list[Effect], level: float, title: str) -> None:
         band, colour = effect.band(level), COLOURS[k % len(COLOURS)]
         dashes = ("-", "--", ":")[k // len(COLOURS) % 3]
         ax.fill_between(grid, band["lower"], band["upper"], color=colour, alpha=0.2, linewidth=0)
-        ax.plot(grid, effect.mean, color=colour, linestyle=dashes, label=literal(effect.name))
+        # A legend skips a label that starts with an underscore.
+        name = "\N{ZERO WIDTH SPACE}" * str(effect.name).startswith("_") + literal(effect.name)
+        ax.plot(grid, effect.mean, color=colour, linestyle=dashes, label=name)
     label_axes(ax, effects[0].domain, f"{title}, {100 * level:g}% simultaneous bands")

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from fmodels.data.errors import InputError, check_choice, check_count
+from fmodels.data.errors import InputError, check_choice, check_count, warn_unused
 from fmodels.data.grids import as_axis
 from fmodels.data.registry import storable
 from fmodels.data.tables import as_table
@@ -22,6 +22,7 @@ from fmodels.models.gmrf.layout import Block
 from fmodels.models.gmrf.mixture import Mixture
 from fmodels.models.gmrf.readings import Region, lattice, region_at
 from fmodels.results import Effect, Fit, domains
+from fmodels.sampling.driver import MAX_MEMORY, check_memory
 
 
 @storable
@@ -92,9 +93,11 @@ class GMRFFit(Fit):
         domain = self._on_link(region.domain) if linear else region.domain
         return domains.stacked_on(domain, means, curve=table.index)
 
-    def extend(self, draws: int, progress: bool = True) -> Self:
+    def extend(self, draws: int, progress: bool = True, max_memory: float = MAX_MEMORY) -> Self:
         """A new fit that makes `draws` more draws. It is instant, so it shows no progress."""
         check_count("draws", draws)
+        size = int(draws) * int(self.setup.layout.starts[-1]) * np.dtype(self.dtype).itemsize
+        check_memory(size, max_memory, "Lower draws=")
         return replace(self, n_draws=self.n_draws + draws)
 
     @cached_property
@@ -142,6 +145,8 @@ class GMRFFit(Fit):
         (block, start), layout, offset = self._terms[name], self.setup.layout, 0.0
         label = self.setup.readings.region.domain.attrs["long_name"]
         if block.role == "constant":
+            if at is not None:
+                warn_unused("at=", f"on {name!r}, which is the same everywhere")
             domain, places = xr.DataArray(0.0, attrs={"long_name": label}), np.zeros((1, 1))
         elif isinstance(block.source, tuple):
             values = self.setup.readings.table[block.source[0]] if at is None else np.atleast_1d(at)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from fmodels.data import Observations
+from fmodels.data import Observations, limits
 from fmodels.data.errors import InputError
 from fmodels.data.formula import Design, RandomTerm, build_design, check_rank, check_replicated
 from fmodels.data.formula import parse as parse_formula
@@ -141,6 +141,9 @@ def lay_out(model: "GMRFAnova", data: object, readings: Readings) -> Layout:
         more, means = _constant_blocks(designs["constant"], design, observed)
         blocks += more
     blocks += [_smooth_block(table, name, by) for name, by in model.smooths.items()]
+    widest = max(blocks, key=lambda block: block.size)
+    remedy = f"Its largest term is {widest.name!r}. Lower knots= or nodes=, or use constant=."
+    limits.check_size("The model", sum(block.size for block in blocks), limits.LATENT, remedy)
     variables = set().union(*(parse_formula(text).var_names for text in formulas.values()))
     variables |= {*model.smooths, *filter(None, model.smooths.values())}
     shares = np.linalg.lstsq(x * gains, np.ones(len(x)))[0].round(10) * gains

@@ -9,11 +9,19 @@ import jax
 import numpy as np
 
 from fmodels.data import Curves, Observations
-from fmodels.data.errors import InputError, check_choice, check_count, check_type, listing
+from fmodels.data.errors import (
+    InputError,
+    check_choice,
+    check_count,
+    check_type,
+    listing,
+    warn,
+    warn_unused,
+)
 from fmodels.data.formula import parse
 from fmodels.data.registry import storable
 from fmodels.models.base import Model, Task
-from fmodels.models.gmrf import engine
+from fmodels.models.gmrf import engine, reports
 from fmodels.models.gmrf.assembly import Setup, assemble
 from fmodels.models.gmrf.families import FAMILIES
 from fmodels.models.gmrf.fit import GMRFFit
@@ -124,6 +132,10 @@ class GMRFAnova(Model[GMRFFit]):
         if draws is not None:
             check_count("draws", draws, least=2)
         setup = self.set_up(data, solver, dtype)
+        if self.constant is not None and all(b.role != "constant" for b in setup.layout.blocks):
+            warn_unused("constant=", "without a covariate: formula= holds the intercept")
+        for note in reports.smooth_notes(self, setup):
+            warn(note)
         if integration == "grid" and len(setup.hypers) > MAX_GRID:
             raise InputError(
                 f"A grid over {len(setup.hypers)} hyperparameters is too large. Use 'sample'."

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from fmodels.data import Graph
+from fmodels.data import Graph, limits
 from fmodels.data.errors import InputError, check_choice, check_count, check_type
 from fmodels.data.registry import storable
 from fmodels.models.gmrf import intrinsic, mesh
@@ -40,6 +40,9 @@ class RandomWalk:
         check_count("order", self.order)
         check_choice("order", self.order, MOST_KNOTS)
         check_type("cyclic", self.cyclic, bool, tuple)
+        flags = self.cyclic if isinstance(self.cyclic, tuple) else ()
+        if not all(isinstance(flag, Integral | np.bool_) for flag in flags):
+            raise InputError(f"cyclic must be True, False or a pair of them, not {self.cyclic!r}.")
         _check_positive(period=self.period, sd=self.sd)
         if self.knots is not None:
             check_count("knots", self.knots, least=self.order + 2)
@@ -131,6 +134,7 @@ class Matern:
         _check_positive(range=self.range, sd=self.sd)
         if self.nodes is not None:
             check_count("nodes", self.nodes, least=12)
+            limits.check_size("The mesh", self.nodes, limits.MESH, "Lower nodes=.")
 
     def space(self, places: np.ndarray) -> Space:
         if self.sphere:

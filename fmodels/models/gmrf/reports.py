@@ -11,6 +11,8 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from fmodels.data.errors import listing
+from fmodels.data.levels import lookalikes
+from fmodels.data.tables import factor
 from fmodels.models.gmrf.assembly import Setup, lags_between
 from fmodels.models.gmrf.families import FAMILIES
 from fmodels.models.gmrf.hyper import dispersion
@@ -47,6 +49,12 @@ def problems(integral: Integral) -> list[str]:
     return found
 
 
+def smooth_notes(model: "GMRFAnova", setup: Setup) -> list[str]:
+    """On the spelling of the factors that smooths vary by."""
+    table, names = setup.readings.table, dict.fromkeys(filter(None, model.smooths.values()))
+    return [note for name in names for note in lookalikes(name, factor(table, name)[1])]
+
+
 def notes(model: "GMRFAnova", setup: Setup, integral: Integral) -> list[str]:
     readings, space, prior = setup.readings, setup.layout.space, model.prior
     found = ["The hyperparameters are fixed at their mode, so bands are somewhat too narrow."]
@@ -55,6 +63,8 @@ def notes(model: "GMRFAnova", setup: Setup, integral: Integral) -> list[str]:
         found = [
             f"The hyperparameters are integrated over {_RULES[integral.rule]} of {count} points."
         ]
+    found += [note for design in setup.layout.designs.values() for note in design.notes]
+    found += smooth_notes(model, setup)
     if readings.n_missing:
         found.append(f"{readings.n_missing} missing readings are treated as unknown.")
     if isinstance(prior, Besag):

@@ -60,8 +60,10 @@ class ProfileFit(Fit):
         return int(self.estimate.profile.components)
 
     def log_likelihood(self, rho: Any) -> Any:
-        """The profile log likelihood, less its maximum."""
-        return self.estimate.profile(np.clip(rho, *self._reach), np) - self._peak
+        """The profile log likelihood, less its maximum. Outside `admissible` it is -inf."""
+        values = self.estimate.profile(np.clip(rho, *self._reach), np) - self._peak
+        lower, upper = self.admissible
+        return np.where(np.less(rho, lower) | np.greater(rho, upper), -np.inf, values)[()]
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """A likelihood-ratio interval, or when alternating the Wald one, cut to the range."""
@@ -204,6 +206,7 @@ class ProfileFit(Fit):
                 f"{self.filled.size} missing values ({share:.2%}) were filled "
                 "by conditional expectation."
             )
+        notes += self.model.weight_notes + self._map.design.notes
         return notes + self.model.graph.notes(self._map.unobserved.size) + super().notes
 
     @property

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from fmodels.data import Curves, Graph, InputError
-from fmodels.data.errors import check_choice, check_share, check_type, listing
+from fmodels.data.errors import check_choice, check_share, check_type, listing, warn
 from fmodels.data.formula import parse
 from fmodels.data.registry import storable
 from fmodels.models.base import Model, Task
@@ -62,10 +62,19 @@ class ProfileFCAR(Model[ProfileFit]):
         if not self.graph.n_edges:
             raise InputError("The graph has no edges, so there is no dependence to estimate.")
 
+    @property
+    def weight_notes(self) -> list[str]:
+        """That the graph's own weights are set aside, if they are."""
+        if self.weights == "row" or (self.graph.adjacency.data == 1).all():
+            return []
+        return ["With weights='binary' the graph's edge weights have no effect: 'row' uses them."]
+
     def prepare(self, data: Curves, *, dtype: Any = "float64", **unknown: Any) -> Task:
         if unknown:
             raise InputError(f"ProfileFCAR.fit has no option {listing(unknown)}.")
         dtype = dtype_name(dtype)
+        for note in self.weight_notes:
+            warn(note)
         laid, shape, spread = lay_out(self, data), data.values.shape[1:], None
         missing = np.isnan(laid.values)
         if missing.any():
