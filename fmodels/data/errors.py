@@ -5,7 +5,6 @@ from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from pathlib import Path
 from sys import _getframe
-from typing import Any
 
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -26,7 +25,7 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def listing(items: Iterable[Any], limit: int = 10) -> str:
+def listing(items: Iterable[object], limit: int = 10) -> str:
     """Name the first few items, for a message.
 
     >>> listing(["a", 2, 3], limit=2)
@@ -37,19 +36,19 @@ def listing(items: Iterable[Any], limit: int = 10) -> str:
     return ", ".join(names[:limit]) + rest or "none"
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Refuse a value that is not one of `choices`."""
     if value not in list(choices):
         raise InputError(f"Unknown {name} {value!r}. Choose from {listing(choices, 30)}.")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1) -> None:
     """Refuse anything but a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
-def check_share(name: str, value: Any, allow_one: bool = False) -> None:
+def check_share(name: str, value: object, allow_one: bool = False) -> None:
     """Refuse anything but a number between 0 and 1."""
     if not isinstance(value, Real) or not (0 < float(value) < 1 or (allow_one and value == 1)):
         raise InputError(f"{name} must be a number between 0 and 1, not {value!r}.")
@@ -66,7 +65,7 @@ def warn_unused(name: str, reason: str) -> None:
     warn(f"{name} has no effect {reason}.")
 
 
-def check_type(name: str, value: Any, *kinds: type) -> None:
+def check_type(name: str, value: object, *kinds: type) -> None:
     """Refuse a value of the wrong class."""
     if not isinstance(value, kinds):
         wanted = " or ".join(kind.__name__ for kind in kinds)

@@ -7,6 +7,7 @@ A JSON object is always `{"kind": ..., ...}`. Only the listed kinds and the clas
 import dataclasses
 import re
 from collections.abc import Callable, Mapping
+from enum import IntEnum, StrEnum
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,8 @@ class Encoder:
             value = value if isinstance(value, np.timedelta64) else value.item()
         if value is None or type(value) in (bool, int, float, str):
             return value  # type: ignore[return-value]
+        if isinstance(value, StrEnum | IntEnum):  # these act, and print, as their values
+            return value.value
         if (cls := STORABLE.get(type(value).__name__)) and cls is type(value):
             names = getattr(cls, "_fields", None) or _field_names(cls)
             fields = {k: self.encode(getattr(value, k), f"{name}.{k}") for k in names}

@@ -3,6 +3,7 @@
 import datetime as dt
 import enum
 import uuid
+from contextlib import suppress
 from decimal import Decimal
 from fractions import Fraction
 from importlib.util import find_spec
@@ -44,7 +45,7 @@ LEVELS = {
     "timedelta": pd.Series(pd.to_timedelta(FOUR, "h")),
     "days": pd.Series(DAYS.as_unit("s")),
     "zone": pd.Series(DAYS.tz_localize("Europe/Oslo")),
-    "dateutil": pd.Series(DAYS.tz_localize(tz.gettz("Europe/Oslo"))),
+    "named values": objects(Arm),
     "offset": pd.Series(DAYS.tz_localize(dt.timezone(dt.timedelta(hours=5.5)))),
     "dated factor": pd.Series(pd.Categorical(DAYS.date, DAYS.date[::-1])),
     "nullable": pd.Series(FOUR, dtype="UInt8"),
@@ -53,6 +54,8 @@ LEVELS = {
     "string": pd.Series(FOUR, dtype="string"),
     "sparse": pd.Series(FOUR, dtype="Sparse[int]"),
 }
+with suppress(AttributeError):  # an old pandas cannot read a new dateutil's zones
+    LEVELS["dateutil"] = pd.Series(DAYS.tz_localize(tz.gettz("Europe/Oslo")))
 ARROW = {
     "int64[pyarrow]": FOUR,
     "string[pyarrow]": list("wxyz"),
@@ -105,7 +108,8 @@ def test_fits_reload_with_the_same_answers(family, tmp_path):
 
 @pytest.mark.smoke
 def test_columns_and_row_labels_come_back_with_their_gaps(tmp_path):
-    for name, levels in LEVELS.items():
+    for name in sorted(LEVELS.keys() - {"named values"}):
+        levels = LEVELS[name]
         table = pd.DataFrame({"v": levels.reindex(range(20))})
         table.index = pd.Index(levels, tupleize_cols=False).repeat(5)
         storage.write(table, tmp_path / "a.nc")
@@ -116,9 +120,8 @@ def test_columns_and_row_labels_come_back_with_their_gaps(tmp_path):
         assert str(found["v"].dtype) == str(table["v"].dtype) or name == "arrow decimal"
 
 
-@pytest.mark.parametrize("kind", [Arm, Opaque])
-def test_an_unknown_type_stops_a_save_only_if_it_is_used(kind, tmp_path):
-    path, curves = tmp_path / "fit.nc", curves_with(objects(kind))
+def test_an_unknown_type_stops_a_save_only_if_it_is_used(tmp_path):
+    path, curves = tmp_path / "fit.nc", curves_with(objects(Opaque))
     with pytest.warns(fm.DataWarning, match="'v', which the model does not use"):
         fm.FMMClassifier(inference="variational").fit(curves, np.arange(N) % 2).save(path)
     older = path.read_bytes()

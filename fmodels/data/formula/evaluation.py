@@ -128,7 +128,11 @@ class Evaluator:
         result = _ARITHMETIC[sign](numbers(left), numbers(right))  # floats cannot wrap or hang
         if np.ndim(result) == 0 and not np.isfinite(result):
             raise ValueError(f"{listing([left])} {sign} {listing([right])} is no finite number")
-        whole = {_kind(left), _kind(right)} <= {"integer", "boolean"} and sign not in "/&|"
+        whole = {_kind(left), _kind(right)} <= {"integer", "boolean"} and sign not in (
+            "/",
+            "&",
+            "|",
+        )
         if whole and np.all(np.abs(result) < 2**53) and np.all(result % 1 == 0):
             result = result.astype(np.int64)
         if np.ndim(result) == 0:

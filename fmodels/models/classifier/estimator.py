@@ -164,10 +164,7 @@ class FMMClassifier(ClassifierMixin, BaseEstimator):
         """Plot the `discriminant` of the curve or image at position `curve`."""
         from fmodels.models.classifier.plots import plot_discriminant
 
-        curves = self._read(X, covariates)
-        if not isinstance(curve, Integral) or not -len(curves) <= curve < len(curves):
-            raise InputError(f"curve must be a position among {len(curves)} curves, not {curve!r}.")
-        chosen = curves[[curve]]
+        chosen = self._read(X, covariates)[[curve]]
         return plot_discriminant(self.discriminant(chosen, chosen.covariates, **classes)[0], ax)
 
     @property
