@@ -17,7 +17,8 @@ LAYERS = [
     ["results"],
     ["models"],
     ["datasets", "simulate"],
-    ["__main__", "batch", "loading"],
+    ["cli", "batch", "loading"],
+    ["__main__"],
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 

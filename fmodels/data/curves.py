@@ -1,16 +1,23 @@
 """Functions observed on one shared grid."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from fmodels.data.alignment import attach, in_order_of
 from fmodels.data.errors import InputError, listing
 from fmodels.data.grids import as_axis, sorting_order
+from fmodels.data.long import pivot
+from fmodels.data.names import names_a_period, names_an_axis, names_an_id
 from fmodels.data.registry import storable
-from fmodels.data.tables import as_numbers, as_table, column, is_polars
+from fmodels.data.tables import as_numbers, as_table, is_polars
+from fmodels.data.types import Frame, Rows, Table
+from fmodels.data.wide import Parts, split_frame
 
 
 @storable
@@ -19,11 +26,12 @@ class Curves:
     """n curves or images on one grid, with a row of covariates each.
 
     Args:
-        values: Shape (n, T), or (n, rows, cols) for images. NaN is missing. A table's numeric
-            headers, or a DataArray's coordinates, give the grid when `grid` does not.
+        values: Shape (n, T), or (n, rows, cols) for images. NaN is missing. A table is read
+            as `read_curves` reads a file, and a DataArray's coordinates give its grid.
         grid: T numbers or dates, or a pair of vectors for images. It is sorted if need be.
-        covariates: A table or a dict of columns, in the order of the curves.
+        covariates: A table or a dict of columns. Rows meet curves by label if both have labels.
         grid_label, value_label: Axis titles for plots.
+        notes: Sentences on how the data were read. A fit repeats them.
 
     >>> curves = Curves([[1, 2, 3], [4, 5, 6]], grid=[0, 5, 10], covariates={"dose": [0, 1]})
     >>> curves[curves.covariates.dose > 0].values
@@ -31,31 +39,36 @@ class Curves:
     """
 
     values: np.ndarray
-    grid: Any
+    grid: Any  # a vector, or a pair of them for images
     covariates: pd.DataFrame
     grid_label: str
     value_label: str
+    notes: tuple[str, ...] = ()
 
     def __init__(
         self,
-        values: Any,
-        grid: Any = None,
-        covariates: Any = None,
+        values: ArrayLike | Frame,
+        grid: ArrayLike | Sequence[ArrayLike] | None = None,
+        covariates: Table | None = None,
         grid_label: str = "t",
         value_label: str = "value",
+        notes: Iterable[str] = (),
     ) -> None:
-        array = as_numbers(values, "values")
+        empty = covariates is None or (isinstance(covariates, dict) and not covariates)
+        given = None if empty else as_table(covariates)
+        array, own_grid, table, found = _split(values, grid, given)
         if array.ndim not in (2, 3) or array.size == 0:
             raise InputError(
                 "values must have shape (curves, points) or (images, rows, cols), with at least "
                 f"one of each, but has shape {array.shape}."
             )
-        axes = _axes(_own_grid(values) if grid is None else grid, array.shape[1:])
+        axes = _axes(own_grid if grid is None else grid, array.shape[1:])
         for dim, axis in enumerate(axes):
             order = sorting_order(axis)
             if (np.diff(order) < 0).any():
                 axes[dim], array = axis[order], array.take(order, axis=dim + 1)
-        table = _covariates(values, covariates, len(array))
+        if given is not None:
+            table = attach(table, given, isinstance(covariates, pd.DataFrame))
         infinite = np.isinf(array).reshape(len(array), -1).any(axis=1)
         if infinite.any():
             raise InputError(
@@ -68,29 +81,18 @@ class Curves:
             covariates=table,
             grid_label=grid_label,
             value_label=value_label,
+            notes=(*notes, *found),
         )
 
     @classmethod
-    def from_long(cls, table: Any, curve: str | list[str], at: str, value: str) -> Self:
+    def from_long(cls, table: Table, curve: str | list[str], at: str, value: str) -> Self:
         """Pivot a table of one reading a row. Columns constant within curves become covariates.
 
         `curve` names the column, or columns, that tell curves apart.
         """
-        table = as_table(table, "table")
-        keys = [curve] if isinstance(curve, str) else list(curve)
-        rows = table.groupby([column(table, key) for key in keys], sort=False).ngroup().to_numpy()
-        grid, points = np.unique(as_axis(column(table, at), at), return_inverse=True)
-        repeated = pd.Index(rows * len(grid) + points).duplicated()
-        if repeated.any():
-            raise InputError(
-                f"Rows {listing(table.index[repeated])} repeat a reading of the same curve at the "
-                f"same {at!r}. Average them, or name more columns in curve=."
-            )
-        values = np.full((rows.max(initial=-1) + 1, len(grid)), np.nan)
-        values[rows, points] = as_numbers(column(table, value, allow_missing=True), value)
-        others = table.drop(columns=[at, value]).groupby(rows)
-        covariates = others.first().loc[:, (others.nunique() <= 1).all()]
-        return cls(values, grid, covariates, grid_label=at, value_label=value)
+        keys = list(curve) if isinstance(curve, list | tuple) else [curve]
+        values, grid, covariates, notes = pivot(as_table(table, "table"), keys, at, value)
+        return cls(values, grid, covariates, at, value, notes)
 
     @property
     def axes(self) -> tuple[np.ndarray, ...]:
@@ -100,7 +102,7 @@ class Curves:
     @property
     def domain(self) -> xr.DataArray:
         """Zeros labelled with the grid: the template of every function that a fit returns."""
-        coords: dict[str, Any]
+        coords: dict[str, object]
         if len(self.axes) == 1:
             coords = {"t": ("t", self.grid, {"long_name": self.grid_label})}
         else:
@@ -129,10 +131,10 @@ class Curves:
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, rows: Any) -> Self:
+    def __getitem__(self, rows: Rows) -> Self:
         """Select curves by mask, positions or slice. Row labels are kept."""
         if isinstance(rows, pd.Series) and pd.api.types.is_bool_dtype(rows):
-            rows = _in_order_of(self.covariates.index, rows)
+            rows = in_order_of(self.covariates.index, rows)
         try:
             chosen = np.arange(len(self))[rows if isinstance(rows, slice) else np.asarray(rows)]
         except IndexError as error:
@@ -149,17 +151,25 @@ class Curves:
         )
 
 
-def _own_grid(values: Any) -> Any:
-    """The grid that a labelled container carries, if any."""
-    if isinstance(values, xr.DataArray):
-        axes = [values[dim].to_numpy() for dim in values.dims[1:]]
-        return axes[0] if len(axes) == 1 else axes
-    if isinstance(values, pd.DataFrame) or is_polars(values):
-        try:
-            return as_axis(values.columns)
-        except InputError:
-            return None
-    return None
+def _split(values: object, grid: object, given: pd.DataFrame | None) -> Parts:
+    """The numbers in a container, and whatever grid and covariates it carries."""
+    if isinstance(values, pd.DataFrame) or (is_polars(values) and hasattr(values, "lazy")):
+        frame = values if isinstance(values, pd.DataFrame) else as_table(values, "values")
+        axis = None if grid is None else as_axis(grid)
+        return split_frame(frame, axis, None if given is None else len(given))
+    if not isinstance(values, xr.DataArray) or values.ndim < 2:
+        array = as_numbers(values, "values")
+        return Parts(array, None, pd.DataFrame(index=range(len(array) if array.ndim else 0)), [])
+    first, last, notes = values.dims[0], values.dims[-1], []
+    along = names_an_axis(first) or names_a_period(first)
+    if along and names_an_id(last) and grid is None:
+        values, first = values.transpose(last, ...), last
+        notes.append(f"The dimension {last!r} tells the curves apart.")
+    axes = tuple(values[dim].to_numpy() for dim in values.dims[1:])
+    columns = {str(k): v.to_numpy() for k, v in values.coords.items() if v.dims == (first,)}
+    labels = values.indexes.get(first, pd.RangeIndex(len(values)))
+    table = pd.DataFrame(columns if given is None else {}, index=labels)
+    return Parts(as_numbers(values, "values"), axes[0] if len(axes) == 1 else axes, table, notes)
 
 
 def _axes(grid: Any, shape: tuple[int, ...]) -> list[np.ndarray]:
@@ -175,30 +185,3 @@ def _axes(grid: Any, shape: tuple[int, ...]) -> list[np.ndarray]:
             "values must hold one curve a row."
         )
     return axes
-
-
-def _covariates(values: Any, covariates: Any, n: int) -> pd.DataFrame:
-    labels = values.index if isinstance(values, pd.DataFrame) else None
-    if isinstance(values, xr.DataArray):
-        first = values.dims[0]
-        labels = values.indexes.get(first)
-        if covariates is None:
-            covariates = {k: v.to_numpy() for k, v in values.coords.items() if v.dims == (first,)}
-    if covariates is None or (isinstance(covariates, dict) and not covariates):
-        return pd.DataFrame(index=pd.RangeIndex(n) if labels is None else labels)
-    table = as_table(covariates)
-    if len(table) != n:
-        raise InputError(f"There are {n} curves but {len(table)} rows of covariates.")
-    if labels is None or labels.equals(pd.RangeIndex(n)):
-        return table
-    if table.index.equals(pd.RangeIndex(n)) and not isinstance(covariates, pd.DataFrame):
-        return table.set_axis(labels)
-    if table.index.equals(pd.RangeIndex(n)) and not labels.isin(table.index).all():
-        return table.set_axis(labels)
-    return _in_order_of(labels, table)
-
-
-def _in_order_of(labels: pd.Index, table: Any) -> Any:
-    """Reorder a pandas object that has the same row labels in another order."""
-    same = len(labels) == len(table) and labels.is_unique and labels.isin(table.index).all()
-    return table.loc[labels] if same else table

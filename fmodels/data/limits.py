@@ -51,3 +51,10 @@ KRIGED = Limit(10_000, "new points")
 CELLS = Limit(500_000_000, "numbers in one array")
 
 # Files, containers and graphs
+FILE_BYTES = 500_000_000  # unpacked; max_bytes= moves it, and the next four with it
+PACKED_BYTES = 50_000_000  # past this, a file may unpack to PACKING times its size at most
+PACKING = 50
+FILE_CELLS = Limit(50_000_000, "cells")
+FILE_LINES = Limit(10_000_000, "lines")
+PIVOT = Limit(20_000_000, "cells, of which over 99% are empty")
+AREAS = Limit(5_000_000, "areas")

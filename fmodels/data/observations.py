@@ -1,14 +1,17 @@
 """Readings that form no curves."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from fmodels.data.alignment import in_order_of
 from fmodels.data.errors import InputError, listing
 from fmodels.data.registry import storable
 from fmodels.data.tables import as_numbers, as_table, column
+from fmodels.data.types import Rows, Table
 
 
 @storable
@@ -21,6 +24,7 @@ class Observations:
         at: The column, or columns, that say where a reading was taken: a number, coordinates or
             an area's id.
         value: The column of readings. NaN is missing.
+        notes: Sentences on how the data were read. A fit repeats them.
 
     >>> Observations({"depth": [5, 20], "temp": [18.1, 16.4]}, at="depth", value="temp").values
     array([18.1, 16.4])
@@ -29,8 +33,15 @@ class Observations:
     table: pd.DataFrame
     at: tuple[str, ...]
     value: str
+    notes: tuple[str, ...] = ()
 
-    def __init__(self, table: Any, at: str | list[str] | tuple[str, ...], value: str) -> None:
+    def __init__(
+        self,
+        table: Table,
+        at: str | list[str] | tuple[str, ...],
+        value: str,
+        notes: Iterable[str] = (),
+    ) -> None:
         frame = as_table(table, "table")
         names = tuple(at) if isinstance(at, list | tuple) else (at,)
         if frame.empty or not names:
@@ -38,7 +49,7 @@ class Observations:
         for name in names:
             column(frame, name)
         frame[value] = as_numbers(column(frame, value, allow_missing=True), f"Column {value!r}")
-        vars(self).update(table=frame, at=names, value=value)
+        vars(self).update(table=frame, at=names, value=value, notes=tuple(notes))
 
     @property
     def values(self) -> np.ndarray:
@@ -55,8 +66,10 @@ class Observations:
     def __len__(self) -> int:
         return len(self.table)
 
-    def __getitem__(self, rows: Any) -> Self:
+    def __getitem__(self, rows: Rows) -> Self:
         """Select readings by mask, positions or slice."""
+        if isinstance(rows, pd.Series) and pd.api.types.is_bool_dtype(rows):
+            rows = in_order_of(self.table.index, rows)
         chosen = rows if isinstance(rows, slice) else np.atleast_1d(rows)
         return replace(self, table=self.table.iloc[chosen])
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import pandas as pd
 
@@ -40,12 +40,12 @@ def reusable(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     return wrapper
 
 
-def _same(first: Any, second: Any) -> bool:
+def _same(first: object, second: object) -> bool:
     if isinstance(first, pd.DataFrame):
         # `equals` overlooks the order of a factor's levels, which sets the baseline.
         return first.equals(second) and _levels(first) == _levels(second)
     return first is second or (isinstance(first, str | int) and first == second)
 
 
-def _levels(table: pd.DataFrame) -> list[list[Any]]:
+def _levels(table: pd.DataFrame) -> list[list[object]]:
     return [list(kind.categories) for kind in table.dtypes if hasattr(kind, "categories")]

@@ -18,7 +18,8 @@ def symmetric_weights(
         areas = listing(ids[np.unique(entries.row[bad])])
         raise InputError(f"Weights must be finite and not negative. Check the areas {areas}.")
     totals = matrix.sum(axis=1)
-    standardised = np.allclose(totals[totals > 0], 1, rtol=1e-4)
+    rounding = 0.03 if _one_sided(matrix)[0].size else 1e-4  # a file may hold 0.33
+    standardised = np.allclose(totals[totals > 0], 1, rtol=rounding)
     matrix = matrix - sparse.diags_array(matrix.diagonal())
     matrix.eliminate_zeros()
     if standardised:
@@ -33,6 +34,26 @@ def symmetric_weights(
     matrix = sparse.csr_array(matrix.maximum(matrix.T))
     matrix.sort_indices()
     return matrix
+
+
+def edge_weights(
+    ends: np.ndarray, weights: np.ndarray, ids: pd.Index, symmetrize: bool
+) -> sparse.csr_array:
+    """A matrix from pairs of positions, each listed once or in both directions."""
+    keys = ends[:, 0] * len(ids) + ends[:, 1]
+    _, first, edge = np.unique(keys, return_index=True, return_inverse=True)
+    clash = ends[~np.isclose(weights, weights[first][edge], atol=0, equal_nan=True)]
+    if len(clash):
+        raise InputError(
+            f"The edge between {listing(ids[clash[0]])} is listed with two different weights. "
+            "Keep one."
+        )
+    # A direction that is not listed takes the weight of the one that is.
+    back = first[~np.isin(ends[first, 1] * len(ids) + ends[first, 0], keys)]
+    places = np.concatenate([ends[first], ends[back, ::-1]])
+    entries = np.concatenate([weights[first], weights[back]])
+    matrix = sparse.csr_array((entries, tuple(places.T)), shape=(len(ids),) * 2)
+    return symmetric_weights(matrix, ids, symmetrize)
 
 
 def _one_sided(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:

@@ -26,5 +26,5 @@ def us_income() -> tuple[Curves, Graph]:
         graph = read_graph(path)
     relative = np.log(dollars.values / dollars.values.mean(axis=0))
     return replace(
-        dollars, values=relative, grid_label="year", value_label="log relative income"
+        dollars, values=relative, grid_label="year", value_label="log relative income", notes=()
     ), graph
