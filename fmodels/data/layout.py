@@ -64,7 +64,7 @@ def describe(headers: np.ndarray, grid: Grid, numeric: list[int], name: str) -> 
 def leading_labels(numbers: np.ndarray, unread: np.ndarray) -> int:
     """How many columns of a table without a header label the curves: text, counts or classes."""
     texts = np.flatnonzero(unread.mean(axis=0) > 0.5)
-    count = int(texts[-1]) + 1 if len(texts) and texts[-1] < numbers.shape[1] / 2 else 0
+    count = int(texts[-1]) + 1 if len(texts) and texts[-1] < (numbers.shape[1] - 1) / 2 else 0
     column, rest = numbers[:, count], numbers[:, count + 1 :]
     if not rest.size or len(column) < 3:
         return count
@@ -195,7 +195,8 @@ def _runs_down(
         return False
     if names_an_id(title):
         return False
-    axis, period = names_an_axis(title), names_a_period(title) or dated
+    axis = names_an_axis(title) and not re.fullmatch(r"X(\.\d+)?", title)  # R's row names
+    period = names_a_period(title) or dated
     try:
         grid = find_grid(headers[first:], name, dayfirst=True)
     except NoGrid:
@@ -214,7 +215,7 @@ def _runs_down(
     if along or (grid.places[0] > 1 and not axis):
         return False
     unlike_ids = not _counts(column) and _stands_out(column, rest)
-    if (axis and title != "X") or (unlike_ids and (samples or (grid.stem and _fractional(column)))):
+    if axis or (unlike_ids and (samples or (grid.stem and _fractional(column)))):
         raise doubt
     if samples or (period and len(body) > len(headers) and len(grid.stem) != 1):
         warn(f"{doubt} It was read with one curve a row.")

@@ -47,7 +47,7 @@ class Fit(ABC):
     @property
     def notes(self) -> list[str]:
         """Plain sentences on what was assumed, and on anything that went wrong."""
-        return list(self.problems)
+        return [*self.data.notes, *self.problems]
 
     @property
     def problems(self) -> list[str]:

@@ -16,15 +16,6 @@ VALUES = [[1.5, 2, np.nan], [-3, 4.25, 1000.5]]
 GZIPPED = gzip.compress(TEXT.encode(), mtime=0)  # the clock would get into the tests' names
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="file.csv"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return save
-
-
 def assert_read(curves, grid=(1, 2, 3)):
     np.testing.assert_array_equal(curves.values, VALUES)
     np.testing.assert_array_equal(curves.grid, grid)

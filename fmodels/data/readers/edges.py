@@ -50,7 +50,9 @@ def edge_list(
             "weights=False to ignore the rest, or format='neighbours' if they are neighbours."
         )
     _blank_placeholders(ends)
-    ends = one_spelling(ends) if ids is None else ends
+    if ids is None:  # pandas adds .0 to the ids of a column with gaps
+        whole = [re.sub(r"^(\d+)\.0$", r"\1", text) for text in ends.flat]
+        ends = one_spelling(np.array(whole, dtype=object).reshape(ends.shape))
     linked = (ends != "").all(axis=1)
     if not linked.any():
         raise InputError(f"{name} lists no edges.")

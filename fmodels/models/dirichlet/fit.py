@@ -52,7 +52,7 @@ class GroupFit(SampledFit):
         margins = [sum(t.startswith(f"{c}[") for t in self.terms) for c in self.model.columns]
         if len(margins) == 2 and np.prod(margins) > len(self.groups):
             notes.append("Some cells are empty, so each margin averages the cells that it has.")
-        return notes + self.problems
+        return notes + super().notes
 
     def effect(self, name: Any, at: Any = None) -> Effect:
         """A group's mean curve, on the grid or `at` any other points."""

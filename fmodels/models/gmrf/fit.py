@@ -124,7 +124,7 @@ class GMRFFit(Fit):
 
     @property
     def notes(self) -> list[str]:
-        return reports.notes(self.model, self.setup, self.integral) + self.problems
+        return reports.notes(self.model, self.setup, self.integral) + super().notes
 
     @cached_property
     def _mixture(self) -> Mixture:
