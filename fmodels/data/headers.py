@@ -120,6 +120,9 @@ def _restored(headers: np.ndarray) -> np.ndarray:
     clocks = all(re.fullmatch(r"X[0-2]\d(\.[0-5]\d){1,2}", text) for text in texts[made])
     if clocks and any(text[1] == "0" or len(text) > 6 for text in texts[made]):
         texts[made] = [text[1:].replace(".", ":") for text in texts[made]]
+    months = all(re.fullmatch(r"X(19|20)\d\d\.(0[1-9]|1[0-2])", text) for text in texts[made])
+    if months and len(made) > 1:
+        texts[made] = [text.replace(".", "-") for text in texts[made]]
     found = {p: f for p, t in enumerate(texts) if (f := re.fullmatch(r"\D*(\d+)(?:_(\d+))?", t))}
     split = [place for place, match in found.items() if match[2]]
     if len(split) > 1 or (split and re.match(r"[xX]?\d", texts[split[0]])):

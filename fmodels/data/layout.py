@@ -52,6 +52,13 @@ def describe(headers: np.ndarray, grid: Grid, numeric: list[int], name: str) -> 
                 f"{name}: column {place + 1} ({headers[place]!r}) was read as a covariate. "
                 "If it belongs to the curves, head it with its grid point."
             )
+    points, texts = grid.points, headers[grid.places]
+    jumbled = not (is_monotone(points) or is_monotone(texts))
+    if jumbled and points.dtype.kind == "f" and not _is_steady(np.sort(points)):
+        warn(
+            f"{name}: the headers {listing(texts, 4)} are out of order, and were sorted. Check "
+            "that they are no curve, and no repeated headers to which .1 was added."
+        )
     ends = [str(point).removesuffix("T00:00:00.000000") for point in grid.points[[0, -1]]]
     others = np.delete(headers, grid.places)
     return [
@@ -80,7 +87,8 @@ def _has_header(
     if not len(below) or is_unnamed(cells[0, 0]):
         return True
     labels = np.flatnonzero(unread[0])
-    if not all(unread[1:, at].any() and not _is_heading(cells[0, at]) for at in labels):
+    headings = [at for at in labels if _is_heading(cells[0, at]) and not _is_alike(cells[:, at])]
+    if headings or not unread[1:, labels].any(axis=0).all():
         return True
     named = len(labels) > 0 and not any(_is_alike(cells[:, at]) for at in labels)
     places = np.isfinite(top) & np.isfinite(below).any(axis=0)
@@ -97,6 +105,8 @@ def _has_header(
         ordered = is_monotone(points) or is_monotone(cells[0, places])
         even = len(points) > 2 and _is_steady(np.sort(points))
         if named and (not resembles or whole or (ordered and not _fractional(points))):
+            if resembles and not (whole or even):
+                warn(f"{name}: its first row was read as the grid. If a curve, pass header=False.")
             return True
         if (even and ordered) or ((ordered or even) and (whole or not resembles)):
             return True
@@ -215,7 +225,8 @@ def _runs_down(
     if along or (grid.places[0] > 1 and not axis):
         return False
     unlike_ids = not _counts(column) and _stands_out(column, rest)
-    if axis or (unlike_ids and (samples or (grid.stem and _fractional(column)))):
+    spaced = unlike_ids and (np.abs(np.diff(column)) != 1).all()
+    if axis or (unlike_ids and samples) or (spaced and (grid.stem or is_unnamed(title))):
         raise doubt
     if samples or (period and len(body) > len(headers) and len(grid.stem) != 1):
         warn(f"{doubt} It was read with one curve a row.")

@@ -7,6 +7,7 @@ from fmodels.data import limits, times
 from fmodels.data.cells import as_text
 from fmodels.data.errors import InputError, listing, warn
 from fmodels.data.grids import as_axis
+from fmodels.data.headers import find_grid
 from fmodels.data.tables import VARYING, as_numbers, column
 from fmodels.data.wide import Parts
 
@@ -16,8 +17,9 @@ def pivot(table: pd.DataFrame, keys: list[str], at: str, value: str) -> Parts:
     if not keys or table.empty or at == value or {at, value} & set(keys):
         raise InputError("A long table needs a row, and different columns in curve=, at=, value=.")
     groups = table.groupby([column(table, key) for key in keys], sort=False, observed=True)
-    rows, places, notes = groups.ngroup().to_numpy(), column(table, at), []
-    axis = as_axis(places, at)
+    rows, places = groups.ngroup().to_numpy(), column(table, at)
+    notes: list[str] = []
+    axis = _points(places, at, notes)
     if places.dtype.kind == "m" or times.is_clock(as_text(places[:1])[0]):
         axis = times.past_midnight(axis, rows)
         notes.append(f"The times in {at!r} are counted in hours.")
@@ -41,6 +43,30 @@ def pivot(table: pd.DataFrame, keys: list[str], at: str, value: str) -> Parts:
         if varies[name].mean() <= 0.5:  # more likely a slip than a second reading
             warn(notes[-1])
     return Parts(values, grid, covariates, notes)
+
+
+def _points(places: pd.Series, at: str, notes: list[str]) -> np.ndarray:
+    """The place of each reading. It may be written as a header is, as in a melted table."""
+    codes, distinct = pd.factorize(places)
+    texts = times.spell_out(as_text(distinct))
+    if all(map(times.is_date, texts)) and places.dtype.kind == "i":
+        return as_axis(texts, at)[codes]
+    if places.dtype.kind == "i" and "da" in at.lower() and places.between(30_000, 60_000).all():
+        warn(f"{at!r} was read as numbers. If they are a spreadsheet's dates, format them so.")
+    try:
+        return as_axis(places, at)
+    except InputError:
+        if all(map(times.is_date, texts)):
+            raise
+    try:
+        grid = find_grid(texts, f"Column {at!r}")
+        unread = np.delete(texts, grid.places)
+    except InputError:
+        unread = texts
+    if len(unread):
+        raise InputError(f"Column {at!r} holds {listing(unread, 3)}: no numbers, dates or times.")
+    notes += [f"In {at!r}, {texts[0]!r} is the point {grid.points[0]}.", *grid.notes]
+    return grid.points[codes]
 
 
 def _check_size(n_curves: int, n_points: int, n_readings: int, at: str) -> None:

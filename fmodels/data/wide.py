@@ -99,7 +99,7 @@ def split_frame(frame: pd.DataFrame, grid: np.ndarray | None, n_rows: int | None
     numeric = _numeric(covariates, others)
     if len(found.places) < min(3, len(numeric) + 1) and len(numeric) == len(others):
         return _by_position(frame, headers, grid, NoGrid("few headers are numbered"))
-    notes = layout.describe(headers, found, [], _NAME) if found.stem or len(others) else found.notes
+    notes = layout.describe(headers, found, [], _NAME)
     if doubtful := [h for h in headers[numeric] if not names_an_id(h) and not is_unnamed(h)]:
         warn(
             f"The columns {listing(doubtful)} are not headed by grid points, so they were taken "

@@ -128,3 +128,17 @@ def test_long_files(saved):
         fm.FMM("~ age").fit(curves)
     melted = fm.read_long(saved("id,name,y\na,X10,1\na,X2,2\n"), "id", "name", "y")
     assert (melted.grid.tolist(), melted.values.tolist()) == ([2, 10], [[2, 1]])
+
+
+def test_labelled_rows_without_a_header(saved):
+    with pytest.warns(fm.DataWarning, match="first 2 columns"):
+        curves = fm.read_curves(saved("\n".join(f"s{n},a,{row}" for n, row in enumerate(ROWS))))
+    assert curves.values.tolist() == VALUES
+
+
+def test_one_way_lists_of_neighbours_are_not_cut(saved):
+    for text in ("area,neighbours\na,b;c\nb,c\n", "a b c\nb c\n"):
+        with pytest.raises(fm.InputError, match="format='neighbours'"):
+            fm.read_graph(saved(text))
+    graph = fm.read_graph(saved("a,b;c\nb,c\n"), format="neighbours", symmetrize=True)
+    assert graph.degree.tolist() == [2, 2, 2]

@@ -34,6 +34,8 @@ def edge_list(
         cells, header = cells[:, 1:], True if header is None else header
     if cells.shape[1] < 2:
         raise InputError(f"{name}: an edge list has two columns of ids. Found {listing(cells[0])}.")
+    if cells.shape[1] == 3 and cells[0, 0].lower() in ("weight", "weights"):
+        cells = cells[:, [1, 2, 0]]
     named = cells.shape[1] > 2 and _WEIGHT.fullmatch(cells[0, 2]) is not None
     if header is None:
         header = named or _has_header(cells[:, :2], name, ids)
@@ -43,12 +45,15 @@ def edge_list(
     ends, further = rows[:, :2].copy(), rows[:, 2 + (named or weights is not None) :]
     numbers = any(np.isfinite(to_numbers(further, mark)[0]).any() for mark in ".,")
     areas = set(ends.flat) - {""}
-    if weights is not False and (numbers or (not header and areas & set(further.flat))):
+    extra = set(further.flat) - {""}
+    more_ids = areas & extra and (not header or 2 * len(areas & extra) >= len(extra))
+    if weights is not False and (numbers or more_ids):
         raise InputError(
             f"{name}: an edge list has two columns of ids, and perhaps a third named 'weight'. "
             f"Found {listing(cells[0])}. Pass weights=True if the third holds weights, "
             "weights=False to ignore the rest, or format='neighbours' if they are neighbours."
         )
+    _check_ids(ends, name)
     _blank_placeholders(ends)
     if ids is None:  # pandas adds .0 to the ids of a column with gaps
         whole = [re.sub(r"^(\d+)\.0$", r"\1", text) for text in ends.flat]
@@ -63,6 +68,19 @@ def edge_list(
         values = checked_numbers(rows[linked, 2:3], cells[0, 2:3], lines, name, mark)[:, 0]
     listed = sorted(set(ends[ends != ""]), key=lambda text: (len(text), text))
     return Graph.from_edges(ends[linked], listed if ids is None else ids, values, symmetrize)
+
+
+def _check_ids(ends: np.ndarray, name: str) -> None:
+    """Look for cells that would become areas, but are lists of them or a spreadsheet's total."""
+    starts = set(ends[:, 0])
+    for text in set(ends[:, 1]) - starts:
+        parts = re.split(r"\s*[;|]\s*|(?<=\d)[,\s]+(?=\d)", text)
+        if len(parts) > 1 and starts & set(parts):
+            raise InputError(
+                f"{name}: {text!r} seems to list several areas. Pass format='neighbours'."
+            )
+    if len(ends) and ends[-1, 0].lower() in ("total", "sum") and not ends[-1, 1]:
+        warn(f"{name} ends with a row named {ends[-1, 0]!r}. If that is a summary, remove it.")
 
 
 def _blank_placeholders(ends: np.ndarray) -> None:

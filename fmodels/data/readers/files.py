@@ -7,6 +7,7 @@ import io
 import lzma
 import os
 import re
+import unicodedata
 import zipfile
 import zlib
 from pathlib import Path
@@ -123,7 +124,7 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
     if len(re.findall(rb"[\0-\x08\x0e-\x19]", head)) > max(1, len(head) / 50):
         raise InputError(f"{name} is a binary file, not a table of text. Save it as CSV or xlsx.")
     try:
-        return raw.decode(marked or encoding or "utf-8")
+        return unicodedata.normalize("NFC", raw.decode(marked or encoding or "utf-8"))
     except (LookupError, TypeError):
         raise InputError(f"Unknown encoding {encoding!r}.") from None
     except UnicodeDecodeError as error:

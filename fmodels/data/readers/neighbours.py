@@ -120,8 +120,10 @@ def ragged_lists(rows: list[list[str]]) -> list[Links]:
         if all(len(near) <= 1 for near in cells):  # one cell holds them all: "a;b" or "[1, 2]"
             marks = r"[,;|]" if any(" " in area for area in areas) else r"[,;|\s]"
             split = [re.split(marks, "".join(near).removeprefix("c(")) for near in cells]
-            choices.append(
-                [[w for word in near if (w := word.strip("[]() '\""))] for near in split]
+            several = any(len(near) > 1 for near in split)
+            choices.insert(
+                0 if several else len(choices),
+                [[w for word in near if (w := word.strip("[]() '\""))] for near in split],
             )
         for lists in choices:
             if "0" not in areas:  # R's spdep gives an island the neighbour 0

@@ -8,8 +8,6 @@ import pandas as pd
 
 from fmodels.data import times
 from fmodels.data.curves import Curves
-from fmodels.data.errors import InputError
-from fmodels.data.headers import find_grid
 from fmodels.data.observations import Observations
 from fmodels.data.readers.sheet import FileOptions, Sheet, read_sheet
 from fmodels.data.tables import column
@@ -76,13 +74,6 @@ def read_long(
     """A table of one reading a row, pivoted into curves. See `Curves.from_long`."""
     sheet, keys = read_sheet(path, **options), [curve] if isinstance(curve, str) else curve
     table, notes = _readings(sheet, keys, [at], value, dayfirst, decimal)
-    places = column(table, at)
-    if places.dtype.kind == "O" and not all(map(times.is_clock, places.unique())):
-        table[at] = _labelled_points(places, sheet.name, sheet.decimal(decimal))
-    elif places.dtype.kind == "i":
-        texts = times.spell_out(places.astype(str).to_numpy())
-        if len(texts) and times.is_date(texts[0]):
-            table[at] = times.to_dates(texts, sheet.name, dayfirst)
     curves = Curves.from_long(table, curve, at, value)
     return replace(curves, notes=(*notes, *curves.notes))
 
@@ -130,19 +121,3 @@ def _readings(
         if len(texts) and all(map(times.is_date, pd.unique(texts))):
             table[name] = times.to_dates(texts, sheet.name, dayfirst)
     return table, list(sheet.notes)
-
-
-def _labelled_points(places: pd.Series, name: str, decimal: str) -> np.ndarray:
-    """Points written as headers are, such as the X400 or week_3 of a melted table."""
-    codes, texts = pd.factorize(places.to_numpy(dtype=object))
-    try:
-        grid = find_grid(texts, name, decimal)
-        unread = np.delete(texts, grid.places)
-    except InputError:
-        unread = texts
-    if len(unread) or not len(texts):
-        found = repr(unread[0]) if len(unread) else "nothing"
-        raise InputError(
-            f"{name}: {places.name!r} holds {found}, which is no number, date or time."
-        )
-    return grid.points[codes]
