@@ -2,6 +2,8 @@ import ast
 import os
 import subprocess
 import sys
+from collections import defaultdict
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -19,6 +21,14 @@ LAYERS = [
     ["datasets", "simulate"],
     ["cli", "batch", "loading"],
     ["__main__"],
+]
+ROOMS = ["kernels", "prepare", "numpyro_model", "plots", "fit", "model"]
+UNMOVED = [
+    ("classifier",),
+    ("dirichlet",),
+    # to be moved
+    ("gmrf",),
+    ("profile",),
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 
@@ -44,6 +54,31 @@ def test_imports_run_one_way():
         assert HEIGHT[other[0]] <= HEIGHT[own[0]], (own, other)
         if own[0] == other[0] == "models" and other[1] not in (own[1], "base"):
             assert (own[1], other[1]) == ("classifier", "mixed"), (own, other)
+
+
+def test_no_two_modules_need_each_other():
+    """Imports within functions, and those for types alone, count too."""
+    needs = defaultdict(set)
+    for own, other in imports():
+        while not PACKAGE.joinpath(*other).with_suffix(".py").exists() and other[-1] != "__init__":
+            other = [*other, "__init__"] if PACKAGE.joinpath(*other).is_dir() else other[:-1]
+        if own[1:2] not in UNMOVED:
+            needs[own].add(tuple(other))
+    assert len(list(TopologicalSorter(needs).static_order())) > 100
+
+
+def test_every_family_has_the_same_rooms_and_data_passes_through_once():
+    for family in PACKAGE.glob("models/[a-z]*/"):
+        if family.is_dir() and (family.name,) not in UNMOVED:
+            rooms = {path.stem for path in family.glob("[a-z]*")}
+            assert {"model", "prepare", "kernels", "fit", "plots"} <= rooms <= set(ROOMS), family
+    for own, other in imports():
+        if own[0] != "models" or len(own) < 3 or own[2] == "__init__" or own[1:2] in UNMOVED:
+            continue
+        if tuple(other[:2]) == own[:2]:
+            assert ROOMS.index(other[2]) <= ROOMS.index(own[2]), (own, other)
+        if own[2] == "kernels":
+            assert other[0] in ("likelihood", "sampling", "models") or "registry" in other, own
 
 
 @pytest.mark.smoke

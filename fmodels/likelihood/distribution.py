@@ -1,11 +1,13 @@
 """The basis-space likelihood as a NumPyro distribution."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
+from fmodels.likelihood.arrays import Tensor
 from fmodels.likelihood.gaussian import Variances, log_likelihood, residual_squares
 from fmodels.likelihood.strata import Statistics, Strata
 
@@ -22,11 +24,11 @@ class BasisNormal(Distribution):
         xx: The design's part of the statistics, `stats.xx`.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
     support = constraints.real_matrix
     pytree_data_fields = ("b", "variances", "strata", "xx")
 
-    def __init__(self, b: Array, variances: Variances, strata: Strata, xx: Array) -> None:
+    def __init__(self, b: Array, variances: Variances, strata: Strata, xx: Tensor) -> None:
         self.b, self.variances, self.strata, self.xx = b, variances, strata, xx
         super().__init__(batch_shape=b.shape[1:], event_shape=(len(xx), len(b) + 1))
 
@@ -34,7 +36,7 @@ class BasisNormal(Distribution):
     def pack(stats: Statistics) -> Array:
         return jnp.moveaxis(jnp.concatenate([stats.yy[:, None], stats.xy], axis=1), -1, 0)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         sums = jnp.moveaxis(value, 0, -1)
         stats = Statistics(self.xx, sums[:, 1:], sums[:, 0])
         return log_likelihood(self.strata, residual_squares(stats, self.b), self.variances)

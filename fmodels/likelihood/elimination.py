@@ -4,13 +4,16 @@ Gaussian elimination is written out over the few effects and vectorised over the
 which is far faster than a batch of tiny Cholesky factorisations. A prior variance may be zero.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 
+from fmodels.likelihood.arrays import Tensor
 from fmodels.likelihood.gaussian import Information, mix
+
+ByEffect: TypeAlias = Tensor | Sequence[Tensor]  # a row for each effect
 
 
 class Pivot(NamedTuple):
@@ -25,14 +28,14 @@ class Pivot(NamedTuple):
 
 
 def conditional(
-    precision: Array, shift: Array, mean: Array, variance: Array
+    precision: Tensor, shift: Tensor, mean: Tensor, variance: Tensor
 ) -> tuple[Array, Array]:
     """The posterior mean and variance of one effect with the prior Normal(mean, variance)."""
-    share = 1 / (1 + variance * precision)
-    return (variance * shift + mean) * share, variance * share
+    share = 1 / (1 + jnp.multiply(variance, precision))
+    return share * (variance * shift + mean), share * variance
 
 
-def eliminate(info: Information, mean: Any, variance: Any) -> list[Pivot]:
+def eliminate(info: Information, mean: ByEffect, variance: ByEffect) -> list[Pivot]:
     """Integrate out the effects from the last to the first."""
     precision, shift = info
     pivots = []
@@ -66,7 +69,7 @@ def draw_effects(info: Information, mean: Array, variance: Array, noise: Array) 
 
 
 def log_evidence(
-    info: Information, variance: Any, mean: Any = None, log: Callable = jnp.log
+    info: Information, variance: ByEffect, mean: ByEffect | None = None, log: Callable = jnp.log
 ) -> Array:
     """What integrating b ~ Normal(mean, variance) adds to the log likelihood at b = 0."""
     mean = jnp.zeros(len(variance)) if mean is None else mean

@@ -1,21 +1,22 @@
 """The basis-space density, from the sums of squares that `strata` prepares."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fmodels.likelihood.arrays import Tensor
 from fmodels.likelihood.strata import Statistics, Strata
 
 
 class Variances(NamedTuple):
-    """The covariance parameters: s of shape (G, K), and q and rho of shape (K,) or scalar."""
+    """The covariance parameters."""
 
-    s: Any
-    q: Any = 0.0
-    rho: Any = 0.0
+    s: Annotated[Tensor, "G K"]
+    q: Annotated[Tensor, "K"] | float = 0.0
+    rho: Annotated[Tensor, "K"] | float = 0.0
 
 
 class Information(NamedTuple):
@@ -25,7 +26,7 @@ class Information(NamedTuple):
     shift: Array
 
 
-def mix(weights: Any, parts: Any) -> Array:
+def mix(weights: Tensor, parts: Tensor | list[Array]) -> Array:
     """sum_m weights[m] * parts[m]. A short sum is written out, so that XLA fuses it."""
     if len(parts) > 12:
         return jnp.einsum("m...,m...->...", weights, parts)
@@ -42,30 +43,33 @@ def denominators(strata: Strata, variances: Variances) -> Array:
     return s + strata.load[:, None] * variances.q
 
 
-def numerators(strata: Strata, rho: Any, gap: Any) -> Array:
+def numerators(strata: Strata, rho: Tensor | float, gap: Tensor | float) -> Tensor:
     """`gap` is 1 - rho, passed apart because a caller may know it to more digits."""
     return strata.on_gap[:, None] * gap + strata.on_rho[:, None] * rho
 
 
 def weights(strata: Strata, variances: Variances) -> Array:
     """w_mk, of shape (M, K)."""
-    return numerators(strata, variances.rho, 1 - variances.rho) / denominators(strata, variances)
+    top = numerators(strata, variances.rho, 1 - variances.rho)
+    return jnp.divide(top, denominators(strata, variances))
 
 
-def information(stats: Statistics, weight: Array) -> Information:
+def information(stats: Statistics, weight: Tensor) -> Information:
     """X' Sigma^-1 X and X' Sigma^-1 y for each coefficient."""
     return Information(mix(weight, stats.xx[..., None]), mix(weight, stats.xy))
 
 
-def weighted_information(x: Array, y: Array, weight: Array) -> Information:
+def weighted_information(x: Tensor, y: Array, weight: Array) -> Information:
     """The same for independent errors, each of the (n, K) with its own precision `weight`."""
     rows, columns = np.tril_indices(x.shape[1])
     packed = np.zeros((x.shape[1],) * 2, dtype=int)
     packed[rows, columns] = packed[columns, rows] = np.arange(len(rows))
-    return Information(((x[:, rows] * x[:, columns]).T @ weight)[packed], x.T @ (weight * y))
+    return Information(
+        ((x[:, rows] * x[:, columns]).T @ weight)[packed], jnp.matmul(x.T, weight * y)
+    )
 
 
-def residual_squares(stats: Statistics, b: Array) -> Array:
+def residual_squares(stats: Statistics, b: Tensor) -> Array:
     """|A_m (y_k - X b_k)|^2, of shape (M, K), for b of shape (p, K)."""
     fitted = mix(jnp.moveaxis(stats.xx, 2, 0)[..., None], b)
     change = mix(b, jnp.moveaxis(fitted - 2 * stats.xy, 1, 0))

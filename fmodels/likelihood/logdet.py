@@ -5,7 +5,8 @@ exact values holds it to many digits. No n x n matrix is formed on a large graph
 """
 
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +17,7 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import eigsh
 
 from fmodels.data.registry import storable
+from fmodels.likelihood.arrays import Tensor
 
 DENSE_UP_TO = 600  # areas
 
@@ -29,12 +31,12 @@ class LogDeterminant(NamedTuple):
         reach: The log odds that the series spans. Beyond the top, the series is flat.
     """
 
-    series: Any
-    unit_roots: Any
-    limits: Any
-    reach: Any
+    series: Tensor
+    unit_roots: Tensor
+    limits: Tensor
+    reach: Tensor
 
-    def __call__(self, log_gap: Any, log_odds: Any, xp: Any = jnp) -> Array:
+    def __call__(self, log_gap: Tensor, log_odds: Tensor, xp: ModuleType = jnp) -> Array:
         """The value at log(1 - rho / upper) and the log odds, which keep digits near the limit.
 
         The series is summed in the precision of `log_odds`.
@@ -46,12 +48,12 @@ class LogDeterminant(NamedTuple):
             later, last = series[index] - last + 2 * x * later, later
         return self.series[0] + self.unit_roots * log_gap + (x * later - last)
 
-    def at(self, rho: Any, xp: Any = jnp) -> Any:
+    def at(self, rho: Tensor | float, xp: ModuleType = jnp) -> Array:
         """`xp` may be NumPy, which needs no compilation."""
         lower, upper = self.limits
         return self(xp.log1p(-rho / upper), xp.log((rho - lower) / (upper - rho)), xp)
 
-    def rho_at(self, log_odds: Any, xp: Any = jnp) -> Any:
+    def rho_at(self, log_odds: Tensor | float, xp: ModuleType = jnp) -> Array:
         lower, upper = self.limits
         return upper - (upper - lower) / (1 + xp.exp(log_odds))
 
@@ -76,12 +78,12 @@ def log_determinant(
     else:
         diagonal, limits, unit_roots = np.ones(adjacency.shape[0]), admissible_range(adjacency), 1
 
-    def remainder(x: np.ndarray) -> Any:
+    def remainder(x: np.ndarray) -> np.ndarray:
         rhos = limits[0] + np.ptp(limits) * special.expit(np.interp(x, (-1, 1), reach))
         exact = _exact(adjacency, diagonal, rhos)
         return exact - unit_roots * np.log1p(-rhos / limits[1])
 
-    series = chebyshev.chebinterpolate(remainder, nodes - 1)
+    series = chebyshev.chebinterpolate(remainder, nodes - 1)  # type: ignore[type-var]
     return LogDeterminant(series, np.array(1.0 * unit_roots), limits, np.array(reach))
 
 

@@ -9,13 +9,23 @@ groups, and the group totals by group size. With a graph, D - rho W = (1 - rho) 
 they are the areas themselves and the differences across edges.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from jax import Array
 from scipy import sparse
 
 from fmodels.data.reuse import reusable
+from fmodels.likelihood.arrays import Tensor
 from fmodels.likelihood.logdet import LogDeterminant, log_determinant, neighbour_counts
+
+ArrayT = TypeVar("ArrayT", np.ndarray, Array)
+
+
+class Matrix(Protocol):
+    """SciPy's sparse matrices on the host, or a pytree within a kernel."""
+
+    def __matmul__(self, y: ArrayT, /) -> ArrayT: ...
 
 
 class Strata(NamedTuple):
@@ -26,17 +36,17 @@ class Strata(NamedTuple):
     and the determinant: `count_m` of the n eigenvalues have the denominator of w_m.
     """
 
-    first: Any
-    second: Any
-    on_gap: Any
-    on_rho: Any
-    load: Any
-    count: Any
+    first: Tensor
+    second: Tensor
+    on_gap: Tensor
+    on_rho: Tensor
+    load: Tensor
+    count: Tensor  # type: ignore[assignment]
     log_det: LogDeterminant | None
 
 
 class Contrasts(NamedTuple):
-    """The rows of every A_m. The matrices may be of any type that has `@`.
+    """The rows of every A_m.
 
     Attributes:
         scores, lift: U' and U, where U is an orthonormal basis for the random term's columns.
@@ -44,17 +54,17 @@ class Contrasts(NamedTuple):
         pool_scores, pool_rows: Ones that assign each of those contrasts to its stratum.
     """
 
-    scores: Any
-    lift: Any
-    rows: Any
-    pool_scores: Any
-    pool_rows: Any
+    scores: Matrix
+    lift: Matrix
+    rows: Matrix
+    pool_scores: Tensor
+    pool_rows: Tensor
 
-    def apply(self, y: Any) -> tuple[Any, Any]:
+    def apply(self, y: ArrayT) -> tuple[ArrayT, ArrayT]:
         scores = self.scores @ y
         return scores, self.rows @ (y - self.lift @ scores if len(scores) else y)
 
-    def squares(self, y: Any) -> Any:
+    def squares(self, y: ArrayT) -> Tensor:
         """|A_m y_k|^2, of shape (M, K)."""
         scores, rows = self.apply(y)
         return self.pool_scores @ scores**2 + self.pool_rows @ rows**2
@@ -64,17 +74,17 @@ class Contrasts(NamedTuple):
         scores, rows = self.apply(x)
         levers = []
         for in_scores, in_rows in zip(self.pool_scores, self.pool_rows, strict=True):
-            back = self.rows.T @ (in_rows[:, None] * rows)
+            back = sparse.csr_array(self.rows).T @ (in_rows[:, None] * rows)
             levers.append(back + self.lift @ (in_scores[:, None] * scores - self.scores @ back))
         return np.swapaxes(levers, 1, 2)
 
 
 class Statistics(NamedTuple):
-    """X'A'AX (M, p, p), X'A'Ay (M, p, K) and y'A'Ay (M, K) for each stratum."""
+    """X'A'AX, X'A'Ay and y'A'Ay for each stratum."""
 
-    xx: Any
-    xy: Any
-    yy: Any
+    xx: Annotated[Tensor, "M p p"]
+    xy: Annotated[Tensor, "M p K"]
+    yy: Annotated[Tensor, "M K"]
 
 
 def statistics(contrasts: Contrasts, x: np.ndarray, y: np.ndarray) -> Statistics:
@@ -117,7 +127,13 @@ def spatial_strata(
     eye = sparse.eye_array(n, format="csr")
     island = adjacency.sum(axis=1) == 0
 
-    def block(rows: sparse.csr_array, scale: np.ndarray, g: Any, h: Any, *weights: Any) -> Any:
+    def block(
+        rows: sparse.csr_array,
+        scale: np.ndarray,
+        g: np.ndarray,
+        h: np.ndarray,
+        *weights: np.ndarray | int,
+    ) -> tuple[sparse.csr_array, np.ndarray]:
         keys = np.broadcast_arrays(np.minimum(g, h), np.maximum(g, h), *weights)
         return sparse.csr_array(rows * scale[:, None]), np.column_stack(keys)
 

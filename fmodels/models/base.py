@@ -3,21 +3,28 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from os import PathLike
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias
 
+from numpy.typing import DTypeLike
+from typing_extensions import TypeVar
+
+from fmodels.data import Curves, Observations
 from fmodels.data.errors import InputError, check_choice, check_count, listing
+from fmodels.data.types import FilePath
 from fmodels.results import Fit, SampledFit
 from fmodels.sampling import Chains, Job, Settings, sample
 from fmodels.sampling.diagnostics import warn_unconverged
 from fmodels.sampling.driver import MAX_MEMORY, check_draws_fit, shapes_of
 from fmodels.sampling.runtime import dtype_name, n_bytes, signature
 
-AnyFit = TypeVar("AnyFit", bound=Fit)
-AnySampledFit = TypeVar("AnySampledFit", bound=SampledFit)
+Data: TypeAlias = Curves | Observations
+FitT = TypeVar("FitT", bound=Fit)
+SampledFitT = TypeVar("SampledFitT", bound=SampledFit)
+DataT = TypeVar("DataT", bound=Data, default=Data)
+PayloadT = TypeVar("PayloadT")
 
 
-class Task(NamedTuple):
+class Task(NamedTuple, Generic[PayloadT]):
     """A validated data set, ready to be solved alone or with others of the same `shape`.
 
     Attributes:
@@ -28,51 +35,51 @@ class Task(NamedTuple):
 
     shape: Hashable
     size: int
-    payload: Any
+    payload: PayloadT
 
 
-class Model(ABC, Generic[AnyFit]):
+class Model(ABC, Generic[FitT, DataT]):
     """An immutable description of a model: a frozen dataclass, checked in `__post_init__`.
 
     Fitting has two steps, so that `fit_many` can batch the second.
     """
 
-    def fit(self, data: Any, seed: int = 0, progress: bool = True, **options: Any) -> AnyFit:
+    def fit(self, data: DataT, seed: int = 0, progress: bool = True, **options: object) -> FitT:
         """Fit the model to `data`. The same seed gives the same result."""
         check_count("seed", seed, least=0)
         return checked(self.solve([self.prepare(data, **options)], [seed], progress)[0])
 
     @abstractmethod
-    def prepare(self, data: Any, **options: Any) -> Task:
+    def prepare(self, data: DataT, **options: Any) -> Task:
         """Validate, align and transform. Every `InputError` comes from here, before compiling."""
 
     @abstractmethod
-    def solve(self, tasks: list[Task], seeds: list[int], progress: bool) -> list[AnyFit]:
+    def solve(self, tasks: list[Task], seeds: list[int], progress: bool) -> list[FitT]:
         """Run the compiled kernels on tasks of one shape, and wrap the results."""
 
 
-class Plan(NamedTuple):
+class Plan(NamedTuple, Generic[SampledFitT]):
     """A sampled model's work on one data set: a job, and how to make a fit of its chains."""
 
     job: Job
-    finish: Callable[[Chains], Any]
+    finish: Callable[[Chains], SampledFitT]
 
 
 class _Order(NamedTuple):
     plan: Plan
     settings: Settings
-    checkpoint: str | PathLike[str] | None
+    checkpoint: FilePath | None
     max_memory: float
 
 
-class SampledModel(Model[AnySampledFit]):
+class SampledModel(Model[SampledFitT, DataT]):
     """A model that is fitted by Markov chains. A subclass writes `plan`."""
 
     defaults: ClassVar[dict[str, Settings]]  # by sampler; the first is the default
 
     def fit(  # type: ignore[override]
         self,
-        data: Any,
+        data: DataT,
         seed: int = 0,
         progress: bool = True,
         *,
@@ -81,13 +88,16 @@ class SampledModel(Model[AnySampledFit]):
         thin: int | None = None,
         chains: int | None = None,
         sampler: str | None = None,
-        dtype: Any = "float64",
-        checkpoint: str | PathLike[str] | None = None,
+        dtype: DTypeLike = "float64",
+        checkpoint: FilePath | None = None,
         max_memory: float = MAX_MEMORY,
-    ) -> AnySampledFit:
+    ) -> SampledFitT:
         """Sample the posterior. The same seed gives the same result.
 
         Args:
+            data: The curves, or for a model of single readings the observations.
+            seed: Of the random numbers.
+            progress: Whether to show a bar.
             warmup: Sweeps to discard, during which the sampler tunes itself.
             draws: Draws to keep from each chain.
             thin: Sweeps for each kept draw.
@@ -102,29 +112,31 @@ class SampledModel(Model[AnySampledFit]):
         return super().fit(data, seed, progress, sampler=sampler, dtype=dtype, **lengths, **limits)
 
     @abstractmethod
-    def plan(self, data: Any, sampler: str) -> Plan:
+    def plan(self, data: DataT, sampler: str) -> Plan[SampledFitT]:
         """Validate and transform the data. It must give the same job each time."""
 
-    def default_settings(self, data: Any, sampler: str) -> Settings:
+    def default_settings(self, data: DataT, sampler: str) -> Settings:
         """The run's length when the user names none. A model may suit it to the data."""
         return self.defaults[sampler]
 
     def prepare(
         self,
-        data: Any,
+        data: DataT,
         *,
         sampler: str | None = None,
-        dtype: Any = "float64",
-        checkpoint: str | PathLike[str] | None = None,
+        dtype: DTypeLike = "float64",
+        checkpoint: FilePath | None = None,
         max_memory: float = MAX_MEMORY,
-        **lengths: Any,
+        **lengths: int | None,
     ) -> Task:
         if unknown := lengths.keys() - {"warmup", "draws", "thin", "chains"}:
             raise InputError(f"{type(self).__name__}.fit has no option {listing(sorted(unknown))}.")
         sampler = next(iter(self.defaults)) if sampler is None else sampler
         check_choice("sampler", sampler, self.defaults)
         plan = self.plan(data, sampler)
-        given = {name: value for name, value in lengths.items() if value is not None}
+        given: dict[str, Any] = {
+            name: value for name, value in lengths.items() if value is not None
+        }
         dtype = dtype_name(dtype)
         settings = replace(
             self.default_settings(data, sampler), sampler=sampler, dtype=dtype, **given
@@ -135,7 +147,7 @@ class SampledModel(Model[AnySampledFit]):
         shape = (plan.job.kernel, signature(plan.job.data), settings)
         return Task(shape, size, _Order(plan, settings, checkpoint, max_memory))
 
-    def solve(self, tasks: list[Task], seeds: list[int], progress: bool) -> list[AnySampledFit]:
+    def solve(self, tasks: list[Task], seeds: list[int], progress: bool) -> list[SampledFitT]:
         plans = [task.payload.plan for task in tasks]
         _, settings, checkpoint, max_memory = tasks[0].payload
         jobs = [plan.job for plan in plans]
@@ -144,7 +156,7 @@ class SampledModel(Model[AnySampledFit]):
         )
         return [plan.finish(run) for plan, run in zip(plans, runs, strict=True)]
 
-    def extend(self, fit: AnySampledFit, draws: int, **options: Any) -> AnySampledFit:
+    def extend(self, fit: SampledFitT, draws: int, **options: Any) -> SampledFitT:
         """Go on from a fit's last state. `fit.extend` calls this."""
         check_count("draws", draws)
         done = fit.chains
@@ -155,7 +167,7 @@ class SampledModel(Model[AnySampledFit]):
         )
 
 
-def checked(fit: AnyFit) -> AnyFit:
+def checked(fit: FitT) -> FitT:
     """Warn, once, if a fit has problems."""
     if problems := fit.problems:
         warn_unconverged(" ".join(problems))

@@ -4,27 +4,33 @@ A curve has the dimension `t` and an image `row` and `col`. Areas have `area`, a
 `location`, with their positions as further coordinates.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from fmodels.data.errors import InputError
 from fmodels.data.grids import quadrature_weights
 
+# A region: everywhere, (low, high), such a pair for each axis, or a mask.
+Over: TypeAlias = slice | Sequence[object] | np.ndarray | xr.DataArray | None
+
 _ORDERED = ("t", "row", "col")
 _BLOCK = 2_000_000
 
 
-def on(domain: xr.DataArray, values: Any, name: str | None = None) -> xr.DataArray:
+def on(domain: xr.DataArray, values: ArrayLike, name: str | None = None) -> xr.DataArray:
     """Label one value for each point."""
     return domain.copy(deep=False, data=np.reshape(values, domain.shape)).rename(name)
 
 
-def stacked_on(domain: xr.DataArray, values: np.ndarray, **leading: Any) -> xr.DataArray:
+def stacked_on(
+    domain: xr.DataArray, values: np.ndarray, **leading: Sequence[object] | pd.Index | np.ndarray
+) -> xr.DataArray:
     """Label an array of functions. `leading` gives the labels of each axis before the domain's."""
     values = values.reshape(*map(len, leading.values()), *domain.shape)
     array = xr.DataArray(values, domain.coords, (*leading, *domain.dims), attrs=domain.attrs)
@@ -53,7 +59,7 @@ def weights(domain: xr.DataArray) -> np.ndarray:
     return cells
 
 
-def region_mask(domain: xr.DataArray, over: Any) -> np.ndarray:
+def region_mask(domain: xr.DataArray, over: Over) -> np.ndarray:
     """A region as a mask: from None (everywhere), (low, high), such a pair an axis, or a mask."""
     if over is None:
         return np.ones(domain.shape, dtype=bool)
@@ -63,9 +69,8 @@ def region_mask(domain: xr.DataArray, over: Any) -> np.ndarray:
         mask = np.asarray(over)
         if mask.dtype != bool:
             mask = np.ones((), dtype=bool)
-            for dim, (low, high) in zip(
-                domain.dims, [over] if domain.ndim == 1 else over, strict=True
-            ):
+            ends = np.array([over] if domain.ndim == 1 else over, dtype=object)
+            for dim, (low, high) in zip(domain.dims, ends, strict=True):
                 inside = np.zeros(domain.sizes[dim], dtype=bool)
                 inside[domain.indexes[dim].slice_indexer(low, high)] = True
                 mask = np.logical_and.outer(mask, inside)
@@ -89,7 +94,7 @@ def region_table(flags: xr.DataArray, **summaries: xr.DataArray) -> pd.DataFrame
         labels = above + (below + count) * (below > 0)
     points = xr.Dataset(summaries).assign(region=on(flags, labels)).to_dataframe().reset_index()
     regions = points[points["region"] > 0].groupby("region", sort=False)
-    table: dict[str, Any] = {}
+    table: dict[str, pd.Series] = {}
     for dim in flags.dims:
         if is_ordered(flags):
             prefix = "" if flags.ndim == 1 else f"{dim}_"

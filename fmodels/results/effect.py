@@ -2,24 +2,40 @@
 
 import operator
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, Union
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from fmodels.data.errors import InputError, check_share
 from fmodels.results import bands, domains
+from fmodels.results.domains import Over
 from fmodels.results.event import Event
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def _method(function: Callable, symbol: str, reflected: bool = False) -> Callable:
-    def method(self: "Effect", other: Any) -> Any:
+Operand: TypeAlias = Union["Effect", ArrayLike]
+
+
+def _arithmetic(
+    function: Callable, symbol: str, reflected: bool = False
+) -> Callable[["Effect", Operand], "Effect"]:
+    def method(self: "Effect", other: Operand) -> "Effect":
         pair = [self._operand(self), self._operand(other)]
         (left, left_name), (right, right_name) = pair[::-1] if reflected else pair
-        values, name = function(left, right), f"{left_name} {symbol} {right_name}"
-        return (Event if values.dtype == bool else Effect)(values, self.domain, name)
+        return Effect(function(left, right), self.domain, f"{left_name} {symbol} {right_name}")
+
+    return method
+
+
+def _comparison(function: Callable, symbol: str) -> Callable[["Effect", Operand], Event]:
+    def method(self: "Effect", other: Operand) -> Event:
+        (left, left_name), (right, right_name) = self._operand(self), self._operand(other)
+        return Event(function(left, right), self.domain, f"{left_name} {symbol} {right_name}")
 
     return method
 
@@ -99,7 +115,7 @@ class Effect:
         signs = 1 * (band["lower"] > 0) - 1 * (band["upper"] < 0)
         return domains.region_table(signs, mean=self.mean)
 
-    def average(self, over: Any = None) -> "Effect":
+    def average(self, over: Over = None) -> "Effect":
         """The average over a region, `(low, high)` or a mask: an effect with a single value."""
         weights = (domains.weights(self.domain) * domains.region_mask(self.domain, over)).ravel()
         weights /= weights.sum()
@@ -107,7 +123,7 @@ class Effect:
         point = xr.DataArray(0.0, attrs=self.domain.attrs)
         return Effect(draws, point, f"average of {self.name}", mean=self._mean @ weights)
 
-    def restrict(self, over: Any) -> "Effect":
+    def restrict(self, over: Over) -> "Effect":
         """The function on `(low, high)` alone, where its simultaneous band is narrower."""
         mask = domains.region_mask(self.domain, over)
         box = np.ix_(*map(np.unique, np.nonzero(mask)))
@@ -122,31 +138,44 @@ class Effect:
         name = f"{getattr(function, '__name__', 'f')}({self.name})"
         return Effect(function(self._flat), self.domain, name)
 
-    def rename(self, name: str) -> "Effect":
+    def rename(self, name: str) -> Self:
         """The same function under another title."""
         renamed = object.__new__(type(self))
         vars(renamed).update(vars(self), name=name)
         return renamed
 
-    def plot(self, ax: Any = None, level: float = 0.95, **options: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, level: float = 0.95, **options: Any) -> "Axes":
         """Draw the mean, both bands and the flagged regions, and return the axes."""
         from fmodels.results.plots import plot_effect
 
-        return plot_effect(self, ax, level, **options)
+        if self.limits is not None and options.get("flag") is None:
+            options["flag"] = False
+        pointwise = partial(self.band, level, simultaneous=False)
+        return plot_effect(
+            ax, self.mean.rename(self.name), self.band(level), pointwise, level, **options
+        )
 
-    def plot_excursion(self, ax: Any = None, level: float = 0.95, **options: Any) -> Any:
+    def plot_excursion(
+        self, ax: "Axes | None" = None, level: float = 0.95, **options: Any
+    ) -> "Axes":
         """Draw the contour-avoiding function and its set, and return the axes."""
         from fmodels.results.plots import plot_excursion
 
-        return plot_excursion(self, ax, level, **options)
+        return plot_excursion(ax, self.excursion(level), self.name, level, **options)
 
-    __add__, __radd__ = _method(operator.add, "+"), _method(operator.add, "+", True)
-    __sub__, __rsub__ = _method(operator.sub, "-"), _method(operator.sub, "-", True)
-    __mul__, __rmul__ = _method(operator.mul, "*"), _method(operator.mul, "*", True)
-    __truediv__, __rtruediv__ = _method(operator.truediv, "/"), _method(operator.truediv, "/", True)
-    __pow__ = _method(operator.pow, "**")
-    __lt__, __le__ = _method(operator.lt, "<"), _method(operator.le, "<=")
-    __gt__, __ge__ = _method(operator.gt, ">"), _method(operator.ge, ">=")
+    __add__ = _arithmetic(operator.add, "+")
+    __radd__ = _arithmetic(operator.add, "+", reflected=True)
+    __sub__ = _arithmetic(operator.sub, "-")
+    __rsub__ = _arithmetic(operator.sub, "-", reflected=True)
+    __mul__ = _arithmetic(operator.mul, "*")
+    __rmul__ = _arithmetic(operator.mul, "*", reflected=True)
+    __truediv__ = _arithmetic(operator.truediv, "/")
+    __rtruediv__ = _arithmetic(operator.truediv, "/", reflected=True)
+    __pow__ = _arithmetic(operator.pow, "**")
+    __lt__ = _comparison(operator.lt, "<")
+    __le__ = _comparison(operator.le, "<=")
+    __gt__ = _comparison(operator.gt, ">")
+    __ge__ = _comparison(operator.ge, ">=")
 
     def __neg__(self) -> "Effect":
         return Effect(-self._flat, self.domain, f"-{self._operand(self)[1]}")
@@ -187,7 +216,7 @@ class Effect:
     def _dataset(self, **arrays: np.ndarray) -> xr.Dataset:
         return xr.Dataset({name: domains.on(self.domain, array) for name, array in arrays.items()})
 
-    def _operand(self, other: Any) -> tuple[Any, str]:
+    def _operand(self, other: Operand) -> tuple[np.ndarray | float, str]:
         """The values and the name of one side of an operator."""
         if isinstance(other, Effect):
             if other.domain.ndim:

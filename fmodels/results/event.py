@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,9 @@ import xarray as xr
 
 from fmodels.data.errors import InputError, check_share
 from fmodels.results import bands, domains
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Event:
@@ -36,11 +39,12 @@ class Event:
         """The flagged regions as a table."""
         return domains.region_table(self.flag(fdr), probability=self.probability)
 
-    def plot(self, ax: Any = None, fdr: float = 0.05, **options: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, fdr: float = 0.05, **options: Any) -> "Axes":
         """Draw the probability and the flagged regions, and return the axes."""
         from fmodels.results.plots import plot_event
 
-        return plot_event(self, ax, fdr, **options)
+        flags = self.flag(fdr).to_numpy()
+        return plot_event(ax, self.probability.rename(self.name), flags, fdr, **options)
 
     def __and__(self, other: "Event") -> "Event":
         return self._join(operator.and_, "&", other)

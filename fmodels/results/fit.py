@@ -5,24 +5,42 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from html import escape
 from os import PathLike
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Generic, Literal, Protocol, Self, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from fmodels.data.errors import check_choice
-from fmodels.results import export, storage
+from fmodels.data import Curves, Observations
+from fmodels.data.errors import InputError, check_choice, check_share
+from fmodels.data.tables import as_table
+from fmodels.data.types import Table
+from fmodels.results import domains, export, rows, storage
 from fmodels.results.effect import Effect
 from fmodels.sampling import Chains, diagnostics
 
+if TYPE_CHECKING:
+    from arviz import InferenceData
+    from matplotlib.figure import Figure
+
+ModelT = TypeVar("ModelT", covariant=True)
+FitT = TypeVar("FitT")
+DataT = TypeVar("DataT", bound=Curves | Observations, covariant=True)
+
+Places: TypeAlias = Table | ArrayLike | None  # positions, or a table of the data's location columns
+Scale: TypeAlias = Literal["response", "link"]
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(ABC):
-    """A model fitted to data. A subclass's fields are what is saved; all else derives from them."""
+class Fit(ABC, Generic[ModelT, DataT]):
+    """A model fitted to data. A subclass's fields are what is saved; all else derives from them.
 
-    model: Any
-    data: Any
+    A family writes `terms`, `_effect` and `_curve`. The other hooks only make things faster.
+    """
+
+    model: ModelT
+    data: DataT
 
     @property
     @abstractmethod
@@ -34,9 +52,41 @@ class Fit(ABC):
         check_choice("term", name, self.terms)
         return self._effect(name)
 
-    @abstractmethod
-    def predict(self, covariates: Any) -> xr.DataArray:
-        """The mean curve for each row of a table, along the dimension `curve`."""
+    def curve(self, covariates: Table, at: Places = None, scale: Scale = "response") -> Effect:
+        """One row's mean function. A known random level adds its own curve.
+
+        Args:
+            covariates: A dict, a row of a table, or a table of one row.
+            at: Other places than the data's, in the GMRF, GP and Dirichlet models.
+            scale: Where there is a link, "response" is a probability for each trial or a rate for
+                each unit of exposure, and "link" is the linear predictor.
+        """
+        check_choice("scale", scale, ("response", "link"))
+        return self._curve(rows.single(covariates), at, scale)
+
+    def predict(
+        self, covariates: Table, at: Places = None, scale: Scale = "response"
+    ) -> xr.DataArray:
+        """The mean of `curve` for each row of a table, along the dimension `curve`."""
+        check_choice("scale", scale, ("response", "link"))
+        table = as_table(covariates)
+        means, domain = self._means(table, at, scale)
+        return domains.stacked_on(domain, means, curve=table.index)
+
+    def fitted(self) -> xr.DataArray:
+        """Each reading's expected value, in the data's own shape, order and units."""
+        return rows.like(self.data, self._fitted(), "fitted")
+
+    def residuals(self) -> xr.DataArray:
+        """The data less `fitted()`. A missing reading stays NaN."""
+        values = self.data.values
+        return rows.like(self.data, values - self._fitted().reshape(values.shape), "residual")
+
+    def fitted_band(self, level: float = 0.95) -> xr.Dataset:
+        """`lower` and `upper`: an interval for each value of `fitted()`, taken alone."""
+        check_share("level", level)
+        lower, upper = (rows.like(self.data, side) for side in self._fitted_band(level))
+        return xr.Dataset({"lower": lower, "upper": upper})
 
     def summary(self) -> pd.DataFrame:
         """A row for each term. `attrs["notes"]` says how the data were treated."""
@@ -54,13 +104,13 @@ class Fit(ABC):
         """Why the fit should not be trusted. `fit` gives these as one `ConvergenceWarning`."""
         return []
 
-    def plot(self, level: float = 0.95, **options: Any) -> Any:
+    def plot(self, level: float = 0.95, **options: Any) -> "Figure":
         """A figure with a panel for each term."""
-        from fmodels.results.plots import plot_effects
+        from fmodels.results.figures import plot_effects
 
         return plot_effects(self._plotted(), level, **options)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> "InferenceData | xr.DataTree":
         """The draws as the installed ArviZ takes them: InferenceData, or from 1.0 a DataTree."""
         return export.to_arviz(self._posterior(), self._n_chains, self._diverging)
 
@@ -70,6 +120,35 @@ class Fit(ABC):
 
     @abstractmethod
     def _effect(self, name: str) -> Effect: ...
+
+    def _curve(self, row: pd.DataFrame, at: Places, scale: Scale) -> Effect:
+        raise InputError(f"{type(self).__name__} gives no curve for a row. Use predict.")
+
+    def _variables(self) -> list[str]:
+        """The covariates on which `_curve` depends. Rows that agree on them share one call."""
+        return list(self.data.covariates)
+
+    def _means(
+        self, table: pd.DataFrame, at: Places, scale: Scale
+    ) -> tuple[np.ndarray, xr.DataArray]:
+        """The mean of each row's curve, as (rows, points), and the domain of those points."""
+        firsts, kinds = rows.distinct(table, self._variables())
+        means = [self._curve(table.iloc[[first]], at, scale).mean for first in firsts]
+        return np.reshape(means, (len(means), -1))[kinds], means[0].rename(None)
+
+    def _fitted(self) -> np.ndarray:
+        """For curves. A family that takes `Observations`, trials or exposures extends this."""
+        return rows.where_possible(self.data, lambda table: self.predict(table).to_numpy())
+
+    def _fitted_band(self, level: float) -> np.ndarray:
+        """The lower and upper limits, along the first axis. Extend it as `_fitted`."""
+
+        def limits(table: pd.DataFrame) -> np.ndarray:
+            firsts, kinds = rows.distinct(table, self._variables())
+            curves = (self._curve(table.iloc[[first]], None, "response") for first in firsts)
+            return np.array([c.band(level, simultaneous=False).to_array() for c in curves])[kinds]
+
+        return rows.where_possible(self.data, limits).swapaxes(0, 1)
 
     def _plotted(self) -> list[Effect]:
         return [self.effect(name) for name in self.terms]
@@ -89,7 +168,7 @@ class Fit(ABC):
     def _diverging(self) -> np.ndarray | None:
         return None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Pickle the fields and the diagnostics, but no other cache: some are large."""
         wanted = {field.name for field in fields(self)} | {"diagnostics"}
         return {name: value for name, value in vars(self).items() if name in wanted}
@@ -104,8 +183,14 @@ class Fit(ABC):
         return heading + table + "".join(f"<p>{escape(note)}</p>" for note in self.notes)
 
 
+class Resumable(Protocol):
+    """A model that can go on from one of its own fits."""
+
+    def extend(self, fit: FitT, draws: int, **options: object) -> FitT: ...
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class SampledFit(Fit):
+class SampledFit(Fit[ModelT, DataT]):
     """A fit made of Markov chains."""
 
     chains: Chains
@@ -129,9 +214,9 @@ class SampledFit(Fit):
         table.attrs["notes"] = self.notes
         return table
 
-    def extend(self, draws: int, progress: bool = True, **options: Any) -> Self:
+    def extend(self, draws: int, progress: bool = True, **options: object) -> Self:
         """A new fit with `draws` more draws a chain: the same as if the run had been that long."""
-        return self.model.extend(self, draws, progress=progress, **options)
+        return cast(Resumable, self.model).extend(self, draws, progress=progress, **options)
 
     @abstractmethod
     def _monitored(self) -> dict[str, np.ndarray]:

@@ -1,24 +1,34 @@
 """Plots of functions on areas, on scattered places and on the globe."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.tri import Triangulation
+from numpy.typing import ArrayLike
 
 from fmodels.data.errors import InputError, listing
 from fmodels.data.ids import match
 from fmodels.data.tables import column
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
 
 _CROWD = 400  # places, past which they are drawn as a surface and not as dots
 _OUTLINE = {"colors": "black", "linewidths": 0.8}
 
 
 def draw_map(
-    ax: Axes, values: xr.DataArray, flags: Any, shapes: Any = None, ids: Any = None, **style: Any
-) -> Any:
+    ax: Axes,
+    values: xr.DataArray,
+    flags: ArrayLike | None,
+    shapes: "GeoDataFrame | None" = None,
+    ids: str | None = None,
+    **style: Any,
+) -> ScalarMappable:
     """Draw a function of `area` or `location`, outline the flagged points, and return the colours.
 
     Args:
@@ -37,22 +47,22 @@ def draw_map(
     return _places(ax, values["x"].to_numpy(), values["y"].to_numpy(), values, flags, style)
 
 
-def hammer(lon: Any, lat: Any) -> tuple[np.ndarray, np.ndarray]:
+def hammer(lon: ArrayLike, lat: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Hammer's equal-area projection of longitudes from -180 to 180, onto an ellipse 4 by 2."""
     half, north = np.radians(lon) / 2, np.radians(lat)
     depth = np.sqrt(1 + np.cos(north) * np.cos(half))
     return 2 * np.cos(north) * np.sin(half) / depth, np.sin(north) / depth
 
 
-def _globe(ax: Axes, values: xr.DataArray, flags: np.ndarray, style: dict) -> Any:
+def _globe(ax: Axes, values: xr.DataArray, flags: np.ndarray, style: dict) -> ScalarMappable:
     lon, lat = values["lon"].to_numpy(), values["lat"].to_numpy()
     lon = np.where(np.abs(lon) > 180, (lon + 180) % 360 - 180, lon)
     colours = _places(ax, *hammer(lon, lat), values, flags, style)
-    along, line = np.linspace(-1, 1, 61), dict[str, Any](color="0.35", linewidth=0.3)
+    along = np.linspace(-1, 1, 61)
     for meridian in range(-180, 181, 60):
-        ax.plot(*hammer(meridian, 90 * along), **line)
+        ax.plot(*hammer(meridian, 90 * along), color="0.35", linewidth=0.3)
     for parallel in range(-60, 61, 30):
-        ax.plot(*hammer(180 * along, parallel), **line)
+        ax.plot(*hammer(180 * along, parallel), color="0.35", linewidth=0.3)
         side = "N" if parallel > 0 else "S" if parallel < 0 else ""
         x, y = hammer(-180, parallel)
         text = f"{abs(parallel)}\N{DEGREE SIGN}{side}"
@@ -64,7 +74,7 @@ def _globe(ax: Axes, values: xr.DataArray, flags: np.ndarray, style: dict) -> An
 
 def _places(
     ax: Axes, x: np.ndarray, y: np.ndarray, values: xr.DataArray, flags: np.ndarray, style: dict
-) -> Any:
+) -> ScalarMappable:
     if len(x) < _CROWD or np.linalg.matrix_rank(np.cov(x, y)) < 2:
         edges = np.where(flags, "black", "0.8")
         return ax.scatter(x, y, c=values, edgecolors=edges.tolist(), linewidths=0.8, **style)
@@ -79,8 +89,13 @@ def _places(
 
 
 def _areas(
-    ax: Axes, values: xr.DataArray, flags: np.ndarray, shapes: Any, ids: Any, style: dict
-) -> Any:
+    ax: Axes,
+    values: xr.DataArray,
+    flags: np.ndarray,
+    shapes: "GeoDataFrame",
+    ids: str | None,
+    style: dict,
+) -> ScalarMappable:
     if not hasattr(shapes, "geometry"):
         raise InputError(f"shapes must be a GeoDataFrame, not {type(shapes).__name__}.")
     areas = pd.Index(values["area"].to_numpy())
@@ -104,7 +119,7 @@ def _areas(
     return scale
 
 
-def _ranked(ax: Axes, values: xr.DataArray, flags: np.ndarray, style: dict) -> Any:
+def _ranked(ax: Axes, values: xr.DataArray, flags: np.ndarray, style: dict) -> ScalarMappable:
     order = np.argsort(values.to_numpy())
     ranked, edges = values.to_numpy()[order], np.where(flags[order], "black", "0.8").tolist()
     if len(order) <= 30:

@@ -1,7 +1,8 @@
 """Plots of effects and events, and the style that every family's figures share."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,14 +10,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from fmodels.data.errors import InputError
 from fmodels.results.domains import is_ordered
 from fmodels.results.maps import draw_map
-
-if TYPE_CHECKING:
-    from fmodels.results.effect import Effect
-    from fmodels.results.event import Event
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -39,7 +37,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return panels(1)[1][0] if ax is None else ax
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """Text that matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")
 
@@ -58,21 +56,26 @@ def value_label(domain: xr.DataArray) -> str:
     return domain.attrs.get("long_name", "value")
 
 
-def colour_scale(values: Any) -> dict[str, Any]:
+def colour_scale(values: ArrayLike) -> dict:
     """A diverging scale about 0 if the values take both signs, and a sequential one otherwise."""
-    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    low, high = float(np.nanmin(np.asarray(values))), float(np.nanmax(np.asarray(values)))
     if low < 0 < high:
         return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
     return {"cmap": "viridis"}
 
 
 def plot_field(
-    ax: Axes | None, values: xr.DataArray, title: str, flags: Any = None, **options: Any
+    ax: Axes | None,
+    values: xr.DataArray,
+    title: str,
+    flags: ArrayLike | None = None,
+    **options: Any,
 ) -> Axes:
     """An image or a map of a function, with the flagged regions outlined."""
+    style = colour_scale(values) | options
     if values.dims in (("area",), ("location",)):
         ax = axes_or_new(ax)
-        colours = draw_map(ax, values, flags, **colour_scale(values) | options)
+        colours = draw_map(ax, values, flags, **style)
         ax.figure.colorbar(colours, ax=ax, label=literal(value_label(values)), shrink=0.7)
         ax.set_title(textwrap.fill(literal(title), 48), fontsize="medium")
         return ax
@@ -80,7 +83,6 @@ def plot_field(
         raise InputError("Only curves, images and maps can be plotted. See .mean and .band().")
     ax = axes_or_new(ax)
     rows, cols = (values[dim].to_numpy() for dim in values.dims)
-    style = colour_scale(values) | options
     mesh = ax.pcolormesh(cols, rows, values, shading="nearest", rasterized=True, **style)
     ax.figure.colorbar(mesh, ax=ax, label=literal(value_label(values)))
     if flags is not None and 0 < np.sum(flags) < values.size and min(values.shape) > 1:
@@ -91,84 +93,70 @@ def plot_field(
 
 
 def plot_effect(
-    effect: "Effect", ax: Axes | None, level: float, flag: bool | None = None, **options: Any
+    ax: Axes | None,
+    mean: xr.DataArray,
+    joint: xr.Dataset,
+    pointwise: Callable[[], xr.Dataset],
+    level: float,
+    flag: bool | None = None,
+    **options: Any,
 ) -> Axes:
     """`flag` marks where the band excludes 0. By default it does, unless 0 is far off the scale."""
-    mean, joint = effect.mean, effect.band(level)
+    title = str(mean.name)
     low, high = float(joint["lower"].min()), float(joint["upper"].max())
     flags = ((joint["lower"] > 0) | (joint["upper"] < 0)).to_numpy()
     if flag is None:
-        flag = effect.limits is None and max(low, -high) < high - low
+        flag = max(low, -high) < high - low
     if mean.dims != ("t",):
-        return plot_field(ax, mean, effect.name, flags if flag else None, **options)
+        return plot_field(ax, mean, title, flags if flag else None, **options)
     ax, grid = axes_or_new(ax), mean["t"].to_numpy()
     colour = options.pop("color", BLUE)
-    pointwise = effect.band(level, simultaneous=False)
-    for band, kind, alpha in ((joint, "simultaneous", 0.15), (pointwise, "pointwise", 0.3)):
+    for band, kind, alpha in ((joint, "simultaneous", 0.15), (pointwise(), "pointwise", 0.3)):
         label = f"{100 * level:g}% {kind}"
         ax.fill_between(
             grid, band["lower"], band["upper"], color=colour, alpha=alpha, lw=0, label=label
         )
     width = 1.5 if len(grid) < 500 else 0.6
-    style: dict[str, Any] = {"color": colour, "linewidth": width, "label": "mean", **options}
+    style = {"color": colour, "linewidth": width, "label": "mean", **options}
     ax.plot(grid, mean, **style)
     if flag:
         ax.axhline(0, color="0.4", linewidth=0.7)
         _mark(ax, grid, flags, "band excludes 0")
-    label_axes(ax, mean, effect.name)
+    label_axes(ax, mean, title)
     legend(ax)
     return ax
 
 
-def plot_event(event: "Event", ax: Axes | None, fdr: float, **options: Any) -> Axes:
-    probability, flags = event.probability, event.flag(fdr).to_numpy()
+def plot_event(
+    ax: Axes | None, probability: xr.DataArray, flags: np.ndarray, fdr: float, **options: Any
+) -> Axes:
+    title = str(probability.name)
     if probability.dims != ("t",):
-        return plot_field(ax, probability, event.name, flags, **{"vmin": 0, "vmax": 1} | options)
+        return plot_field(ax, probability, title, flags, **{"vmin": 0, "vmax": 1} | options)
     ax, grid = axes_or_new(ax), probability["t"].to_numpy()
     ax.plot(grid, probability, **{"color": BLUE, "linewidth": 1, **options})
     ax.set_ylim(-0.06, 1.03)
     _mark(ax, grid, flags, f"flagged at {100 * fdr:g}% FDR")
-    label_axes(ax, probability, event.name)
+    label_axes(ax, probability, title)
     if flags.any():
         legend(ax)
     return ax
 
 
-def plot_excursion(effect: "Effect", ax: Axes | None, level: float, **options: Any) -> Axes:
-    excursion = effect.excursion(level)
+def plot_excursion(
+    ax: Axes | None, excursion: xr.Dataset, name: str, level: float, **options: Any
+) -> Axes:
     function = excursion["function"].assign_attrs(long_name="joint probability")
-    flags, title = excursion["set"].to_numpy(), f"{effect.name} avoids 0"
+    flags, title = excursion["set"].to_numpy(), f"{name} avoids 0"
     if function.dims != ("t",):
         return plot_field(ax, function, title, flags, **{"vmin": 0, "vmax": 1} | options)
     ax, grid = axes_or_new(ax), function["t"].to_numpy()
-    ax.plot(grid, function, **dict[str, Any](color=BLUE, label="contour avoiding") | options)
+    ax.plot(grid, function, **{"color": BLUE, "label": "contour avoiding", **options})
     ax.set_ylim(-0.06, 1.03)
     _mark(ax, grid, flags, f"{100 * level:g}% set")
     label_axes(ax, function, title)
     legend(ax)
     return ax
-
-
-def plot_effects(effects: "list[Effect]", level: float = 0.95, **options: Any) -> Figure:
-    """A panel for each effect, under one legend."""
-    figure, axes = panels(len(effects))
-    return fill_panels(figure, axes, effects, level, **options)
-
-
-def fill_panels(
-    figure: Figure, axes: list[Axes], effects: "list[Effect]", level: float, **options: Any
-) -> Figure:
-    entries: dict[str, Any] = {}
-    for effect, ax in zip(effects, axes, strict=True):
-        of_areas = () if "area" in effect.domain.dims else ("shapes", "ids")
-        ax = effect.plot(ax, level, **{k: v for k, v in options.items() if k not in of_areas})
-        if (own := ax.get_legend()) is not None:
-            own.remove()
-            handles, labels = ax.get_legend_handles_labels()
-            entries |= dict(zip(labels, handles, strict=True))
-    if entries:
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=4, frameon=False)
-    return figure
 
 
 def legend(ax: Axes) -> None:

@@ -1,7 +1,7 @@
 """What a sampler is, how long it runs, and what it returns."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from jax import Array
@@ -9,6 +9,9 @@ from jax import Array
 from fmodels.data import limits
 from fmodels.data.errors import check_choice, check_count
 from fmodels.data.registry import storable
+
+StateT = TypeVar("StateT")
+DataT = TypeVar("DataT", contravariant=True)
 
 
 class Clock(NamedTuple):
@@ -22,7 +25,7 @@ class Clock(NamedTuple):
         return self.sweep < self.warmup
 
 
-class Kernel(Protocol):
+class Kernel(Protocol[StateT, DataT]):
     """One chain's pure functions. A kernel is hashable and holds no data.
 
     Equal kernels share compiled code, so use a frozen dataclass of a few flags. `data` and `state`
@@ -31,13 +34,13 @@ class Kernel(Protocol):
 
     def __hash__(self) -> int: ...
 
-    def init(self, key: Array, data: Any) -> Any:
+    def init(self, key: Array, data: DataT) -> StateT:
         """A starting state. Disperse it, or R-hat has nothing to detect."""
 
-    def step(self, key: Array, state: Any, data: Any, clock: Clock) -> Any:
+    def step(self, key: Array, state: StateT, data: DataT, clock: Clock) -> StateT:
         """One sweep."""
 
-    def record(self, key: Array, state: Any, data: Any) -> tuple[dict, dict]:
+    def record(self, key: Array, state: StateT, data: DataT) -> tuple[dict, dict]:
         """The arrays to keep from this draw, and those of which only the average is wanted."""
 
 
@@ -45,7 +48,7 @@ class Job(NamedTuple):
     """A kernel and the NumPy arrays that it runs on."""
 
     kernel: Kernel
-    data: Any
+    data: object
 
 
 @storable

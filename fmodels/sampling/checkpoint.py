@@ -8,13 +8,13 @@ import hashlib
 import os
 import time
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fmodels.data.errors import InputError
 
@@ -34,7 +34,7 @@ class Run:
 class Checkpoint:
     """The folder of one run. `identity` is a pytree of all that determines the run's draws."""
 
-    def __init__(self, folder: str | os.PathLike[str], identity: Any) -> None:
+    def __init__(self, folder: str | os.PathLike[str], identity: object) -> None:
         self.folder = Path(folder)
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -52,7 +52,9 @@ class Checkpoint:
         if kept > start:
             self._write(f"draws-{start}", {k: v[:, start:kept] for k, v in run.draws.items()})
             self.breaks.append(kept)
-        arrays: dict[str, Any] = {f"state-{index}": leaf for index, leaf in enumerate(run.state)}
+        arrays: dict[str, ArrayLike] = {
+            f"state-{index}": leaf for index, leaf in enumerate(run.state)
+        }
         arrays |= {f"sum-{name}": values for name, values in run.sums.items()}
         arrays |= {"fingerprint": self.fingerprint, "sweeps": run.sweeps, "breaks": self.breaks}
         self._write("state", arrays)
@@ -70,7 +72,7 @@ class Checkpoint:
             for name, values in self._read(f"draws-{start}").items():
                 run.draws[name][:, start : start + values.shape[1]] = values
 
-    def recall(self, work: Callable[..., list[np.ndarray]], *question: Any) -> list[np.ndarray]:
+    def recall(self, work: Callable[..., list[np.ndarray]], *question: object) -> list[np.ndarray]:
         """`work(*question)`, done at most once. A run without chains resumes by replaying these."""
         if (self.folder / "state.npz").exists():
             self._own_state()
@@ -92,10 +94,10 @@ class Checkpoint:
             )
         return saved
 
-    def _write(self, name: str, arrays: dict[str, Any]) -> None:
+    def _write(self, name: str, arrays: Mapping[str, ArrayLike]) -> None:
         partial = self.folder / f"{name}.partial"
         with partial.open("wb") as file:
-            np.savez(file, **arrays)
+            np.savez(file, **arrays)  # type: ignore[arg-type]
             file.flush()
             os.fsync(file.fileno())
         partial.replace(self.folder / f"{name}.npz")
@@ -110,7 +112,7 @@ class Checkpoint:
             ) from None
 
 
-def _digest(tree: Any) -> str:
+def _digest(tree: object) -> str:
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
         digest.update(leaf.tobytes() if hasattr(leaf, "tobytes") else repr(leaf).encode())

@@ -2,22 +2,24 @@
 
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 
+Options: TypeAlias = dict[str, bool | int | str]
+
 # The older code generator compiles in half the time. Its loops over long arrays are slower.
-QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+QUICK: Options = {"xla_cpu_use_fusion_emitters": False}
 # For a kernel that runs for a fraction of a second, optimising costs more than it saves.
 ROUGH = QUICK | {"xla_backend_optimization_level": 0}
-SWEEP: dict[str, Any] = {
+SWEEP: Options = {
     "xla_cpu_prefer_vector_width": 512,  # or half of an AVX-512 register lies idle
     "xla_cpu_experimental_ynn_fusion_type": "",  # that library is slow on small products
 }
 if jax.__version_info__ < (0, 11):  # long fused loops run twice as fast; in 0.12, a third as fast
     SWEEP["xla_backend_optimization_level"] = 1
 # Working in parallel within a chain only costs, if it is small or every core has one already.
-SERIAL: dict[str, Any] = {
+SERIAL: Options = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
@@ -30,7 +32,7 @@ class Usage(NamedTuple):
     crowded: bool
     once: bool
 
-    def options(self, largest: int) -> dict[str, Any]:
+    def options(self, largest: int) -> dict:
         options = dict(SWEEP)
         if self.crowded or largest < _LONG:
             options |= SERIAL
@@ -39,14 +41,14 @@ class Usage(NamedTuple):
         return usable(options)
 
 
-def usable(options: dict[str, Any]) -> dict[str, Any]:
+def usable(options: Options) -> dict:
     """Those of the options that apply here. XLA adds and drops some with each version."""
     if jax.default_backend() != "cpu":
         return {}
     return {name: value for name, value in options.items() if _known(name, value)}
 
 
-def compiled(function: Callable, options: dict[str, Any] = QUICK, **settings: Any) -> Callable:
+def compiled(function: Callable, options: Options = QUICK, **settings: Any) -> Callable:
     """`jax.jit` with the usable options. It waits for a call, so as not to start the backend."""
 
     @cache
@@ -57,9 +59,9 @@ def compiled(function: Callable, options: dict[str, Any] = QUICK, **settings: An
 
 
 @cache
-def _known(name: str, value: Any) -> bool:
+def _known(name: str, value: bool | int | str) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile({name: value})
+        jax.jit(lambda: None).lower().compile({name: value})  # type: ignore[dict-item]
     except jax.errors.JaxRuntimeError:
         return False
     return True

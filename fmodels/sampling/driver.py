@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import lru_cache, partial
 from numbers import Real
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -25,7 +25,7 @@ _WARMUP_CHUNK = 100
 class Shapes(NamedTuple):
     """The shapes and dtypes of one chain's state, one kept draw, and the averages."""
 
-    state: Any
+    state: object
     draw: dict
     averages: dict
 
@@ -82,7 +82,7 @@ def sample(
     with precision(settings.dtype):
         crews = form_crews(jobs[0].kernel, keys, data, batched=len(jobs) > 1)
 
-    def each(action: Callable[[Crew], Any], crews: list[Crew] = crews) -> list[Any]:
+    def each(action: Callable[[Crew], object], crews: list[Crew] = crews) -> list[object]:
         return in_threads(precision(settings.dtype)(action), crews)
 
     def state() -> list[np.ndarray]:
@@ -111,8 +111,8 @@ def sample(
 
 
 @lru_cache(maxsize=256)
-def _shapes(kernel: Kernel, signature: tuple[Any, ...], dtype: str) -> Shapes:
-    def trace(key: Any, data: Any) -> Shapes:
+def _shapes(kernel: Kernel, signature: tuple, dtype: str) -> Shapes:
+    def trace(key: jax.Array, data: object) -> Shapes:
         state = begin(kernel, key, data)
         return Shapes(state, *kernel.record(wrap_key(key), state, data))
 

@@ -9,13 +9,15 @@ wide array of noise, from that one on, without the columns before it.
 
 from collections.abc import Callable
 from math import prod
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.random import define_prng_impl
+
+ArgumentT = TypeVar("ArgumentT")
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _MIXERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
@@ -50,7 +52,7 @@ def _split(key: Array, shape: tuple[int, ...]) -> Array:
 
 
 @jax.enable_x64(True)
-def _fold_in(key: Array, data: Any) -> Array:
+def _fold_in(key: Array, data: Array) -> Array:
     return _as_keys(_words(key, jnp.asarray(data), _FOLD))
 
 
@@ -64,8 +66,8 @@ SPLITMIX = define_prng_impl(
 )
 
 
-def _inheriting(derive: Callable[[Array, Any], Array]) -> Callable[[Array, Any], Array]:
-    def derived(key: Array, argument: Any) -> Array:
+def _inheriting(derive: Callable[[Array, ArgumentT], Array]) -> Callable[[Array, ArgumentT], Array]:
+    def derived(key: Array, argument: ArgumentT) -> Array:
         keys = derive(key, argument)
         return jnp.concatenate([keys, jnp.full_like(keys[..., :1], key[2])], axis=-1)
 
@@ -88,7 +90,7 @@ _BY_COLUMN = define_prng_impl(
 )
 
 
-def from_column(key: Array, first: Any) -> Array:
+def from_column(key: Array, first: Array | int) -> Array:
     """A key whose noise starts, along the last axis, at column `first` of a wide array."""
     words = jnp.append(jax.random.key_data(key), jnp.asarray(first, jnp.uint32))
     return jax.random.wrap_key_data(words, impl=_BY_COLUMN)

@@ -1,35 +1,42 @@
 """NUTS and variational inference, as kernels for the common sampling loop."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from fmodels.sampling.chains import Clock
+from fmodels.sampling.chains import Clock, DataT
 
-# The mass matrix is learned in windows between these fractions of the warm-up.
-_WINDOWS = (0.1, 0.2, 0.4, 0.85)
+if TYPE_CHECKING:
+    from blackjax.adaptation.mass_matrix import MassMatrixAdaptationState
+    from blackjax.adaptation.step_size import DualAveragingAdaptationState
+    from blackjax.mcmc.hmc import HMCState
+
+PositionT = TypeVar("PositionT")
+
+_SCHEDULED = 500  # BlackJAX's windows for this many sweeps are stretched to the warm-up's length
 
 
-class Target(Protocol):
+class Target(Protocol[PositionT, DataT]):
     """A differentiable density on unconstrained values. Like a kernel, it is hashable."""
 
-    def initial(self, key: Array, data: Any) -> Any:
+    def initial(self, key: Array, data: DataT) -> PositionT:
         """A dispersed starting position: any pytree of arrays."""
 
-    def log_density(self, position: Any, data: Any) -> Array: ...
+    def log_density(self, position: PositionT, data: DataT) -> Array: ...
 
-    def record(self, key: Array, position: Any, data: Any) -> tuple[dict, dict]:
+    def record(self, key: Array, position: PositionT, data: DataT) -> tuple[dict, dict]:
         """As `Kernel.record`."""
 
 
 class NutsState(NamedTuple):
-    point: Any
-    averaging: Any
-    moments: Any
+    point: "HMCState"
+    averaging: "DualAveragingAdaptationState"
+    moments: "MassMatrixAdaptationState"
     diverging: Array
 
 
@@ -41,7 +48,7 @@ class Nuts:
     dense_mass: bool = False
     acceptance: float = 0.85
 
-    def init(self, key: Array, data: Any) -> NutsState:
+    def init(self, key: Array, data: object) -> NutsState:
         from blackjax import nuts
 
         position = self.target.initial(key, data)
@@ -50,7 +57,7 @@ class Nuts:
         size = ravel_pytree(position)[0].size
         return NutsState(point, start_step(0.1), start_mass(size), jnp.array(False))
 
-    def step(self, key: Array, state: NutsState, data: Any, clock: Clock) -> NutsState:
+    def step(self, key: Array, state: NutsState, data: object, clock: Clock) -> NutsState:
         from blackjax import nuts
 
         (start_step, tune_step, final_step), (_, tune_mass, final_mass) = self._adaptation()
@@ -63,20 +70,18 @@ class Nuts:
             jnp.where(tuned, final_step(averaging), jnp.exp(averaging.log_step_size)),
             moments.inverse_mass_matrix,
         )
-        edges = (jnp.array(_WINDOWS) * clock.warmup).astype(int)
-        learning = (clock.warmup >= 100) & (edges[0] < clock.sweep) & (clock.sweep <= edges[-1])
+        learning, closing = _window(clock)
         averaging = _pick(clock.adapting, tune_step(averaging, info.acceptance_rate), averaging)
         moments = _pick(learning, tune_mass(moments, point.position), moments)
-        closing = learning & (clock.sweep == edges).any()
         averaging = _pick(closing, start_step(final_step(averaging)), averaging)
         moments = _pick(closing, final_mass(moments), moments)
         return NutsState(point, averaging, moments, info.is_divergent)
 
-    def record(self, key: Array, state: NutsState, data: Any) -> tuple[dict, dict]:
+    def record(self, key: Array, state: NutsState, data: object) -> tuple[dict, dict]:
         draws, averages = self.target.record(key, state.point.position, data)
         return draws | {"diverging": state.diverging}, averages
 
-    def _adaptation(self) -> tuple[Any, Any]:
+    def _adaptation(self) -> tuple[tuple, tuple]:
         from blackjax.adaptation.mass_matrix import mass_matrix_adaptation
         from blackjax.adaptation.step_size import dual_averaging_adaptation
 
@@ -102,10 +107,13 @@ class Svi:
     `correlated`, of shape (p, K), has a full covariance within each column.
     """
 
+    # NumPyro's autoguides give this family too. On a horseshoe model with two collinear effects
+    # they took four times as long to compile and run, and came no closer to the Gibbs posterior.
+
     target: Target
     correlated: tuple[str, ...] = ()
 
-    def init(self, key: Array, data: Any) -> tuple[Guide, Any]:
+    def init(self, key: Array, data: object) -> tuple[Guide, tuple]:
         import optax
 
         location = self.target.initial(key, data)
@@ -114,15 +122,17 @@ class Svi:
         guide = Guide(location, log_scale, mixing)
         return guide, optax.scale_by_adam().init(guide)
 
-    def step(self, key: Array, state: tuple[Guide, Any], data: Any, clock: Clock) -> Any:
+    def step(
+        self, key: Array, state: tuple[Guide, tuple], data: object, clock: Clock
+    ) -> tuple[Guide, tuple]:
         import optax
 
-        def elbo(guide: Guide) -> Any:
+        def elbo(guide: Guide) -> Array:
             entropy = sum(leaf.sum() for leaf in guide.log_scale.values())
             pair = [self._draw(key, guide, sign) for sign in (1, -1)]  # antithetic noise
-            return entropy + sum(self.target.log_density(x, data) for x in pair) / 2
+            return jnp.array([self.target.log_density(x, data) for x in pair]).mean() + entropy
 
-        def climb() -> Any:
+        def climb() -> tuple:
             guide, moments = state
             slope = jax.tree.map(jnp.nan_to_num, jax.grad(elbo)(guide))
             steps, moments = optax.scale_by_adam().update(slope, moments)
@@ -131,7 +141,7 @@ class Svi:
 
         return jax.lax.cond(clock.adapting, climb, lambda: state)
 
-    def record(self, key: Array, state: tuple[Guide, Any], data: Any) -> tuple[dict, dict]:
+    def record(self, key: Array, state: tuple[Guide, tuple], data: object) -> tuple[dict, dict]:
         draw_key, record_key = jax.random.split(key)
         return self.target.record(record_key, self._draw(draw_key, state[0], 1), data)
 
@@ -147,5 +157,21 @@ class Svi:
         return position
 
 
-def _pick(condition: Array, chosen: Any, otherwise: Any) -> Any:
+def _window(clock: Clock) -> tuple[Array, Array]:
+    """Whether this sweep informs the mass matrix, and whether it ends one of BlackJAX's windows.
+
+    `window_adaptation` itself wants a fixed density and length. Here the length is traced, a run
+    can pause, and a Gibbs sampler changes the density between steps.
+    """
+    from blackjax.adaptation.window_adaptation import build_schedule
+
+    with jax.ensure_compile_time_eval():
+        slow, ends = np.asarray(build_schedule(_SCHEDULED), dtype=bool).T
+    edges = np.r_[slow.argmax(), np.flatnonzero(ends) + 1] / _SCHEDULED
+    first, *_, last = sweeps = (jnp.asarray(edges) * clock.warmup).astype(int)
+    learning = (clock.warmup >= 100) & (first < clock.sweep) & (clock.sweep <= last)
+    return learning, learning & (clock.sweep == sweeps).any()
+
+
+def _pick(condition: Array, chosen: PositionT, otherwise: PositionT) -> PositionT:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

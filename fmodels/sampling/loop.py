@@ -7,15 +7,16 @@ alone, so a run gives the same draws wherever it is paused.
 import threading
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import PyTreeDef
 
-from fmodels.sampling.chains import Clock, Kernel
+from fmodels.sampling.chains import Clock, DataT, Kernel, StateT
 from fmodels.sampling.compiler import Usage
 from fmodels.sampling.runtime import cores, stack, wrap_key
 from fmodels.sampling.sweeps import sweep_until
@@ -23,32 +24,34 @@ from fmodels.sampling.sweeps import sweep_until
 # One thread traces at a time: NumPyro's handlers are global, and a second compilation is a waste.
 TRACING = threading.RLock()
 
+TreeT = TypeVar("TreeT")
+
 _INIT, _STEP, _RECORD = range(3)  # independent streams of one chain's key
 
 
 class Stretch(NamedTuple):
     """From sweep `start`, record `draws` times, `thin` sweeps apart."""
 
-    start: Any
-    draws: Any
-    thin: Any
-    warmup: Any
+    start: Array
+    draws: Array
+    thin: Array
+    warmup: Array
 
 
-def begin(kernel: Kernel, key: Array, data: Any) -> Any:
+def begin(kernel: Kernel[StateT, DataT], key: Array, data: DataT) -> StateT:
     state = kernel.init(jax.random.fold_in(wrap_key(key), _INIT), data)
     # A weakly typed leaf would force a second compilation after the first sweep.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
 def advance(
-    kernel: Kernel, size: int, tiled: bool, key: Array, state: Any, data: Any, stretch: Stretch
-) -> tuple[Any, dict, dict]:
+    kernel: Kernel, size: int, tiled: bool, key: Array, state: StateT, data: DataT, stretch: Stretch
+) -> tuple[StateT, dict, dict]:
     """Run a stretch of at most `size` draws: the new state, the draws, and the sums to average."""
     step_key, record_key = (jax.random.fold_in(wrap_key(key), s) for s in (_STEP, _RECORD))
     record = jax.jit(kernel.record)  # traced once, for its shapes and for the loop
 
-    def draw(index: Array, carry: tuple[Any, dict, dict]) -> tuple[Any, dict, dict]:
+    def draw(index: Array, carry: tuple[StateT, dict, dict]) -> tuple[StateT, dict, dict]:
         state, draws, sums = carry
         first = stretch.start + index * stretch.thin
         clock = Clock(first, stretch.warmup)
@@ -65,7 +68,7 @@ def advance(
 
 @lru_cache(maxsize=64)
 def _compile(
-    function: Callable, static: tuple, structure: Any, leaves: tuple, usage: Usage, x64: bool
+    function: Callable, static: tuple, structure: PyTreeDef, leaves: tuple, usage: Usage, x64: bool
 ) -> Callable:
     """`function(*static, ...)` for chains along the arrays' first axis, which may be sharded.
 
@@ -73,7 +76,7 @@ def _compile(
     """
     single = partial(function, *static)
 
-    def batch(arrays: tuple, *shared: Any) -> Any:
+    def batch(arrays: tuple, *shared: object) -> object:
         if len(arrays[0]) > 1:
             return jax.vmap(lambda each: single(*each, *shared))(arrays)
         result = single(*jax.tree.map(lambda leaf: leaf[0], arrays), *shared)
@@ -84,7 +87,7 @@ def _compile(
     return jitted.lower(*jax.tree.unflatten(structure, leaves)).compile(options)
 
 
-def _run(function: Callable, static: tuple, usage: Usage, *arguments: Any) -> Any:
+def _run(function: Callable[..., TreeT], static: tuple, usage: Usage, *arguments: object) -> TreeT:
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple(
         jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=getattr(leaf, "sharding", None))
@@ -109,13 +112,13 @@ class Crew:
         self.keys, self.data = (
             self._place(stack([x[i] for i in self._padded])) for x in (keys, data)
         )
-        self.state: Any = None
+        self.state: object = None
 
     def begin(self) -> None:
         usage = Usage(self.crowded, once=True)
         self.state = _run(begin, (self.kernel,), usage, (self.keys, self.data))
 
-    def restore(self, state: Any) -> None:
+    def restore(self, state: object) -> None:
         """Take this crew's share of a state that holds every chain."""
         self.state = self._place(jax.tree.map(lambda leaf: leaf[self._padded], state))
 
@@ -123,13 +126,13 @@ class Crew:
         """Move on, and return the draws and sums on the host."""
         arrays, usage = (self.keys, self.state, self.data), Usage(self.crowded, once=False)
         tiled = self.crowded and jax.default_backend() == "cpu"  # idle cores need wide arrays
-        self.state, *results = _run(advance, (self.kernel, size, tiled), usage, arrays, stretch)
-        return self.to_host(tuple(results))
+        self.state, draws, sums = _run(advance, (self.kernel, size, tiled), usage, arrays, stretch)
+        return self.to_host((draws, sums))
 
-    def to_host(self, tree: Any) -> Any:
+    def to_host(self, tree: TreeT) -> TreeT:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(self.members)], tree)
 
-    def _place(self, tree: Any) -> Any:
+    def _place(self, tree: TreeT) -> TreeT:
         if self.mesh is None:
             return jax.device_put(tree, jax.local_devices()[0])
         return jax.device_put(tree, NamedSharding(self.mesh, PartitionSpec("chain")))

@@ -7,12 +7,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from math import prod
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from fmodels.data.errors import check_choice, check_count
+from fmodels.likelihood.arrays import Tensor
 from fmodels.sampling.generator import SPLITMIX
 
 Item = TypeVar("Item")
@@ -22,11 +24,11 @@ Result = TypeVar("Result")
 ONE_BATCH = threading.Lock()
 
 
-def dtype_name(dtype: Any) -> str:
+def dtype_name(dtype: DTypeLike) -> str:
     """The name "float64" or "float32", given that or the type itself."""
     name = np.dtype(dtype).name if isinstance(dtype, type | np.dtype) else dtype
     check_choice("dtype", name, ("float64", "float32"))
-    return name
+    return str(name)
 
 
 @contextmanager
@@ -43,22 +45,22 @@ def key_data(seed: int, chain: int = 0) -> np.ndarray:
     return np.random.SeedSequence([seed, chain]).generate_state(2)
 
 
-def wrap_key(data: Any) -> jax.Array:
-    return jax.random.wrap_key_data(data, impl=SPLITMIX)
+def wrap_key(data: Tensor) -> jax.Array:
+    return jax.random.wrap_key_data(jax.numpy.asarray(data), impl=SPLITMIX)
 
 
-def signature(tree: Any) -> tuple[Any, ...]:
+def signature(tree: object) -> tuple:
     """What decides whether two pytrees can share compiled code."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, *((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
 
 
-def n_bytes(tree: Any) -> int:
+def n_bytes(tree: object) -> int:
     leaves = jax.tree.leaves(tree)
     return sum(prod(np.shape(leaf)) * np.result_type(leaf).itemsize for leaf in leaves)
 
 
-def stack(trees: list[Any]) -> Any:
+def stack(trees: list[Item]) -> Item:
     """Pytrees of one signature, as one pytree with a new first axis."""
     if len(trees) == 1:  # a view spares copying large data
         return jax.tree.map(lambda leaf: np.asarray(leaf)[None], trees[0])

@@ -6,21 +6,23 @@ Each column gets the same random numbers either way, so tiling changes nothing b
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fmodels.sampling.chains import Clock, Kernel
+from fmodels.sampling.chains import Clock, DataT, Kernel, StateT
 from fmodels.sampling.generator import from_column
+
+TreeT = TypeVar("TreeT")
 
 POOLING = 4  # sweeps between calls of `pool`
 TILE = 2048  # the most columns
 
 
 @runtime_checkable
-class Columnwise(Kernel, Protocol):
+class Columnwise(Kernel[StateT, DataT], Protocol):
     """A kernel whose `step` treats each column alone, and so can be given any run of them.
 
     The columns are the last axis, wherever its length is `columns`, of the state, data and noise.
@@ -29,20 +31,20 @@ class Columnwise(Kernel, Protocol):
     @property
     def columns(self) -> int: ...
 
-    def pool(self, key: Array, state: Any, data: Any) -> Any:
+    def pool(self, key: Array, state: StateT, data: DataT) -> StateT:
         """Update what the columns share."""
 
 
 def sweep_until(
-    stop: Array, kernel: Kernel, key: Array, state: Any, data: Any, clock: Clock, tiled: bool
-) -> Any:
+    stop: Array, kernel: Kernel, key: Array, state: StateT, data: DataT, clock: Clock, tiled: bool
+) -> StateT:
     """The state after the sweeps from `clock.sweep` up to `stop`."""
     if not isinstance(kernel, Columnwise):
         return _in_turn(stop, kernel, key, state, data, clock)
     step_key, pool_key = jax.random.split(key)
     tiles = -(-kernel.columns // TILE) if tiled else 1
 
-    def period(index: Array, state: Any) -> Any:
+    def period(index: Array, state: StateT) -> StateT:
         begun = clock._replace(sweep=jnp.maximum(clock.sweep, index * POOLING))
         end = (index + 1) * POOLING
         state = _by_tiles(jnp.minimum(stop, end), kernel, step_key, state, data, begun, tiles)
@@ -52,8 +54,10 @@ def sweep_until(
     return lax.fori_loop(clock.sweep // POOLING, -(-stop // POOLING), period, state)
 
 
-def _in_turn(stop: Array, kernel: Kernel, key: Array, state: Any, data: Any, clock: Clock) -> Any:
-    def sweep(number: Array, state: Any) -> Any:
+def _in_turn(
+    stop: Array, kernel: Kernel, key: Array, state: StateT, data: DataT, clock: Clock
+) -> StateT:
+    def sweep(number: Array, state: StateT) -> StateT:
         moved = kernel.step(
             jax.random.fold_in(key, number), state, data, Clock(number, clock.warmup)
         )
@@ -63,17 +67,23 @@ def _in_turn(stop: Array, kernel: Kernel, key: Array, state: Any, data: Any, clo
 
 
 def _by_tiles(
-    stop: Array, kernel: Columnwise, key: Array, state: Any, data: Any, clock: Clock, tiles: int
-) -> Any:
+    stop: Array,
+    kernel: Columnwise,
+    key: Array,
+    state: StateT,
+    data: DataT,
+    clock: Clock,
+    tiles: int,
+) -> StateT:
     width = -(-kernel.columns // tiles)
 
-    def over_columns(function: Callable, tree: Any, *others: Any) -> Any:
+    def over_columns(function: Callable, tree: TreeT, *others: TreeT) -> TreeT:
         def apply(leaf: Array, *parts: Array) -> Array:
             return function(leaf, *parts) if leaf.shape[-1:] == (kernel.columns,) else leaf
 
         return jax.tree.map(apply, tree, *others)
 
-    def tile(index: Array, state: Any) -> Any:
+    def tile(index: Array, state: StateT) -> StateT:
         first = jnp.minimum(index * width, kernel.columns - width)
         fresh = first + jnp.arange(width) >= index * width  # the last tile can overlap another
 

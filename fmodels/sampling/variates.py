@@ -5,12 +5,13 @@ Noise is drawn in float32, whose resolution is far below any Monte Carlo error, 
 
 from collections.abc import Callable
 from math import prod
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from fmodels.likelihood.arrays import Tensor
 from fmodels.sampling.generator import is_by_column
 
 Shape = tuple[int, ...]
@@ -31,12 +32,14 @@ def exponential(key: Array, shape: Shape = ()) -> Array:
     return _noise(key, shape, lambda u: -jnp.log(u))
 
 
-def quick_log(x: Any) -> Array:
+def quick_log(x: ArrayLike) -> Array:
     """A logarithm to seven digits. XLA vectorises it in float32 but not in float64."""
     return jnp.log(jnp.asarray(x, jnp.float32)).astype(float)
 
 
-def gamma_attempt(concentration: Any, noise: Array, threshold: Array) -> tuple[Array, Array]:
+def gamma_attempt(
+    concentration: Tensor | float, noise: Array, threshold: Array
+) -> tuple[Array, Array]:
     """One Marsaglia-Tsang round, from normal `noise` and an exponential `threshold`.
 
     Returns a candidate, and whether it is an exact Gamma(concentration, 1) draw, as it is at least
@@ -47,10 +50,10 @@ def gamma_attempt(concentration: Any, noise: Array, threshold: Array) -> tuple[A
     t = noise / jnp.sqrt(9 * d)
     small = t.astype(jnp.float32)
     deficit = 3 * (jnp.log1p(small) - small) + 1.5 * small**2 - small**3
-    return d * (1 + t) ** 3, (t > -1) & (d * deficit > -threshold)
+    return (1 + t) ** 3 * d, (t > -1) & (d * deficit > -threshold)
 
 
-def log_gamma(key: Array, concentration: Any, shape: Shape | None = None) -> Array:
+def log_gamma(key: Array, concentration: ArrayLike, shape: Shape | None = None) -> Array:
     """The log of an exact Gamma(concentration, 1) draw, finite however small the concentration."""
     shape = jnp.shape(concentration) if shape is None else shape
     concentration = jnp.broadcast_to(concentration, shape).astype(float)
@@ -69,7 +72,7 @@ def log_gamma(key: Array, concentration: Any, shape: Shape | None = None) -> Arr
     return jnp.log(value) - boost
 
 
-def gamma(key: Array, concentration: Any, shape: Shape | None = None) -> Array:
+def gamma(key: Array, concentration: ArrayLike, shape: Shape | None = None) -> Array:
     """An exact Gamma(concentration, 1) draw."""
     return jnp.exp(log_gamma(key, concentration, shape))
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from fmodels.data import Curves
 from fmodels.data.formula import Design
-from fmodels.models.mixed.preparation import Units
+from fmodels.models.mixed.prepare.units import Units
 
 CLASS = "class"  # the label's column in the mixed model's formula
 

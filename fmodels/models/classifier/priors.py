@@ -12,7 +12,7 @@ from fmodels.data.errors import listing
 from fmodels.data.formula import build_design, parse
 from fmodels.data.registry import storable
 from fmodels.data.tables import as_numbers
-from fmodels.models.mixed.columns import centre
+from fmodels.models.mixed.prepare.columns import centre
 from fmodels.results.domains import blocks
 
 _PRIOR_SD = 2.5  # of a log odds ratio, for one standard deviation of a covariate

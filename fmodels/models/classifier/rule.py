@@ -19,7 +19,7 @@ from fmodels.models.classifier.factors import SharedFactors
 from fmodels.models.classifier.labelling import jointly, separately
 from fmodels.models.classifier.priors import ClassPrior
 from fmodels.models.mixed import FMM
-from fmodels.models.mixed.preparation import Units
+from fmodels.models.mixed.prepare.units import Units
 from fmodels.results.domains import blocks
 
 

@@ -19,8 +19,9 @@ from fmodels.models.classifier.factors import SharedFactors, factor_names, share
 from fmodels.models.classifier.priors import ClassPrior, class_prior, is_formula
 from fmodels.models.classifier.rule import ClassRule
 from fmodels.models.classifier.variational import approximate
-from fmodels.models.mixed import FMM, preparation
+from fmodels.models.mixed import FMM
 from fmodels.models.mixed.fit import MixedFit
+from fmodels.models.mixed.prepare import standardise
 
 
 class Study(NamedTuple):
@@ -98,15 +99,15 @@ def _warn_of_idle_options(options: Any, model: FMM, has_covariates: bool) -> Non
         warn_unused("covariates=", "unless formula= or priors= names one of them")
 
 
-def standard_units(study: Study) -> preparation.Units:
+def standard_units(study: Study) -> standardise.Units:
     """The basis and scaling that the sampler would use, with all of its checks."""
-    return preparation.prepare(study.model, study.data, study.model.layout(study.data.covariates))[
+    return standardise.prepare(study.model, study.data, study.model.layout(study.data.covariates))[
         1
     ]
 
 
 def train(
-    study: Study, source: MixedFit | preparation.Units, calibrate: bool, seed: int
+    study: Study, source: MixedFit | standardise.Units, calibrate: bool, seed: int
 ) -> ClassRule:
     """The rule from a sampled fit or, given only its units, from the mean-field approximation."""
     model, data, classes, labels, prior, factors, filled, headers, order, features = study

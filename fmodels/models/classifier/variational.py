@@ -13,7 +13,8 @@ from scipy import sparse, special
 from fmodels.models.classifier.cases import Cases
 from fmodels.models.classifier.estimates import ClassEstimates
 from fmodels.models.mixed import FMM
-from fmodels.models.mixed.priors import SHRINKAGE, calibrate
+from fmodels.models.mixed.kernels.shrinkage import SHRINKAGE
+from fmodels.models.mixed.prepare.hyperparameters import calibrate
 
 _PASSES, _SWEEPS = 4, 6
 _LOG_LOCAL = np.arange(-8.0, 16.0, 1.5)  # nodes for a coefficient's local variance

@@ -66,7 +66,7 @@ class GroupFit(SampledFit):
         """mu, the curve around which the atoms vary."""
         return self._in_units(self.chains.pooled("centre"), "common mean")
 
-    def predict(self, covariates: Any, at: Any = None) -> xr.DataArray:
+    def predict(self, covariates: Any, at: Any = None) -> xr.DataArray:  # type: ignore[override]
         """The mean curve of each row's group, on the grid or `at` any other points."""
         table = as_table(covariates)
         codes, names = factor(table, *self.model.columns)

@@ -3,28 +3,31 @@
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from fmodels.bases import Basis, Wavelet
 from fmodels.data import Curves, Graph, InputError
-from fmodels.data.errors import check_choice, check_type
+from fmodels.data.errors import check_choice, check_type, warn_unused
 from fmodels.data.formula import parse
 from fmodels.data.registry import storable
 from fmodels.models.base import Plan, SampledModel
-from fmodels.models.mixed import preparation
-from fmodels.models.mixed.effects import EffectsUpdate
-from fmodels.models.mixed.fit import MixedFit
-from fmodels.models.mixed.gibbs import ColumnwiseGibbs, Gibbs
-from fmodels.models.mixed.layout import Layout, independent_layout, spatial_layout
-from fmodels.models.mixed.priors import PRIORS, SHRINKAGE
-from fmodels.models.mixed.problem import Problem
-from fmodels.models.mixed.spatial_fit import SpatialFit
-from fmodels.models.mixed.weighted import WeightedGibbs
-from fmodels.sampling import Job, Kernel, Settings
+from fmodels.models.mixed.fit import MixedFit, SpatialFit
+from fmodels.models.mixed.kernels.effects import EffectsUpdate
+from fmodels.models.mixed.kernels.gibbs import ColumnwiseGibbs, Gibbs
+from fmodels.models.mixed.kernels.problem import Draw, Problem
+from fmodels.models.mixed.kernels.shrinkage import PRIORS, SHRINKAGE
+from fmodels.models.mixed.kernels.weighted import WeightedGibbs
+from fmodels.models.mixed.prepare import standardise
+from fmodels.models.mixed.prepare.nodes import Layout, independent_layout, spatial_layout
+from fmodels.models.mixed.prepare.options import Covariances
+from fmodels.models.mixed.prepare.units import Units
+from fmodels.sampling import Chains, Job, Kernel, Settings
 from fmodels.sampling.gradient import Nuts, Svi
+
+MixedFitT = TypeVar("MixedFitT", bound=MixedFit)
 
 _FEW_RANDOM = 50_000  # random-effect coefficients whose draws are kept unasked
 _THINNING_WORK = 50_000  # coefficient updates for each kept draw
@@ -32,13 +35,13 @@ _WIDE = 8000  # coefficients, beyond which a sweep outgrows the cache
 _COLLINEAR = 0.7  # a posterior correlation at which the order of the spikes' updates matters
 
 
-class _Mixed(SampledModel[Any]):
+class _Mixed(SampledModel[MixedFitT, Curves]):
     """What FMM and FCAR share."""
 
     formula: str
     basis: Basis
     prior: str
-    covariance: dict[str, Any] | None
+    covariance: Covariances | None
     keep_random: bool | None
 
     defaults: ClassVar[dict[str, Settings]] = {
@@ -46,14 +49,16 @@ class _Mixed(SampledModel[Any]):
         "nuts": Settings(warmup=500, draws=500),
         "svi": Settings(warmup=3000, draws=500),
     }
-    _result: ClassVar[type[MixedFit]]
 
     def __post_init__(self) -> None:
-        parse(self.formula)
+        has_random = bool(parse(self.formula).group_terms)
         check_type("basis", self.basis, Basis)
         check_choice("prior", self.prior, PRIORS)
         if self.covariance is not None:
             check_type("covariance", self.covariance, dict)
+        check_choice("keep_random", self.keep_random, (None, True, False))
+        if self.keep_random is not None and not has_random:
+            warn_unused("keep_random=", "without a random term in the formula")
 
     @property
     def robust(self) -> bool:
@@ -79,7 +84,7 @@ class _Mixed(SampledModel[Any]):
         )
         return replace(settings, thin=int(np.clip(_THINNING_WORK // work, settings.thin, 20)))
 
-    def numpyro_model(self, data: Curves) -> Callable[[], Any]:
+    def numpyro_model(self, data: Curves) -> Callable[[], Draw]:
         """The model on `data` as a NumPyro function of no arguments, to run or extend.
 
         Its sites are those of a fit's `chains.draws`, in the same standard units.
@@ -88,7 +93,7 @@ class _Mixed(SampledModel[Any]):
 
         return partial(model, self._prepared(data)[0], self.shrinkage, self.robust)
 
-    def plan(self, data: Curves, sampler: str) -> Plan:
+    def plan(self, data: Curves, sampler: str) -> Plan[MixedFitT]:
         if sampler != "gibbs" and SHRINKAGE[self.shrinkage].spike:
             raise InputError(
                 f"sampler={sampler!r} needs a continuous prior: 'ridge', 'lasso', 'horseshoe' or "
@@ -98,11 +103,14 @@ class _Mixed(SampledModel[Any]):
         n_random = sum(term.unwhiten.shape[1] for term in units.random) * len(units.scale)
         keep = n_random <= _FEW_RANDOM if self.keep_random is None else bool(self.keep_random)
         job = Job(self._kernel(problem, sampler, keep), problem)
-        return Plan(job, lambda chains: self._result(self, data, chains, units))
+        return Plan(job, lambda chains: self._result(data, chains, units))
 
-    def _prepared(self, data: Curves) -> tuple[Problem, preparation.Units]:
+    def _result(self, data: Curves, chains: Chains, units: Units) -> MixedFitT:
+        raise NotImplementedError
+
+    def _prepared(self, data: Curves) -> tuple[Problem, Units]:
         check_type("data", data, Curves)
-        return preparation.prepare(self, data, self.layout(data.covariates))
+        return standardise.prepare(self, data, self.layout(data.covariates))
 
     def _kernel(self, problem: Problem, sampler: str, keep_random: bool) -> Kernel:
         if sampler != "gibbs":
@@ -123,7 +131,7 @@ class _Mixed(SampledModel[Any]):
 
 @storable
 @dataclass(frozen=True, eq=False)
-class FMM(_Mixed):
+class FMM(_Mixed[MixedFit]):
     """A functional mixed model: y_i(t) = x_i' b(t) + z_i' u(t) + e_i(t), with independent e_i.
 
     Args:
@@ -143,10 +151,8 @@ class FMM(_Mixed):
     errors: str = "gaussian"
     variance_by: str | None = None
     _: KW_ONLY
-    covariance: dict[str, Any] | None = field(default=None, repr=False)
+    covariance: Covariances | None = field(default=None, repr=False)
     keep_random: bool | None = field(default=None, repr=False)
-
-    _result = MixedFit
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -159,10 +165,13 @@ class FMM(_Mixed):
     def layout(self, table: pd.DataFrame) -> Layout:
         return independent_layout(table, self.variance_by)
 
+    def _result(self, data: Curves, chains: Chains, units: Units) -> MixedFit:
+        return MixedFit(self, data, chains, units)
+
 
 @storable
 @dataclass(frozen=True, eq=False)
-class FCAR(_Mixed):
+class FCAR(_Mixed[SpatialFit]):
     """A functional mixed model whose residual curves are correlated between neighbouring areas.
 
     Coefficient k of the residuals is Normal(0, s_k (D - rho_k W)^-1), where W is the graph's
@@ -185,14 +194,13 @@ class FCAR(_Mixed):
     _: KW_ONLY
     variance_by: str | None = None
     rho_prior: tuple[float, float] = field(default=(1.0, 1.0), repr=False)
-    covariance: dict[str, Any] | None = field(default=None, repr=False)
+    covariance: Covariances | None = field(default=None, repr=False)
     keep_random: bool | None = field(default=None, repr=False)
-
-    _result = SpatialFit
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_type("graph", self.graph, Graph)
+        check_choice("separable", self.separable, (True, False))
         if not self.graph.n_edges:
             raise InputError("The graph has no edges, so rho means nothing. Use FMM.")
         shapes = np.asarray(self.rho_prior)
@@ -206,12 +214,15 @@ class FCAR(_Mixed):
     def layout(self, table: pd.DataFrame) -> Layout:
         return spatial_layout(table, self.graph, self.area, self.subject, self.variance_by)
 
+    def _result(self, data: Curves, chains: Chains, units: Units) -> SpatialFit:
+        return SpatialFit(self, data, chains, units)
 
-def _tileable(problem: Any) -> bool:
+
+def _tileable(problem: Problem) -> bool:
     """Many coefficients, which share no gaps and no rho, and outnumber every other axis."""
     columns, rho = len(problem.prior.level), problem.pilot.logit_rho
     apart = problem.rows is None and (rho is None or len(rho) == columns)
-    return apart and columns > max(_WIDE, len(problem.prior.sizes), len(problem.strata.count))
+    return apart and columns > max(_WIDE, len(problem.prior.sizes), len(problem.sums[0].count))
 
 
 def _collinear(problem: Problem) -> bool:
@@ -219,7 +230,7 @@ def _collinear(problem: Problem) -> bool:
     if problem.rows is not None:
         gram = problem.rows.columns.T @ problem.rows.columns
     else:
-        stats, strata = problem.stats, problem.strata
-        gram = np.tensordot(strata.on_gap, stats.xx, 1)  # type: ignore[union-attr]
+        strata, stats = problem.sums
+        gram = np.tensordot(strata.on_gap, stats.xx, 1)
     inflation = np.diag(np.linalg.inv(gram[:p, :p])) * np.diag(gram)[:p]
     return bool(inflation.max() > 1 / (1 - _COLLINEAR**2))

@@ -1,8 +1,8 @@
 """The same model in NumPyro, and its density as a target for NUTS and SVI."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,23 +14,23 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from fmodels.likelihood.distribution import BasisNormal
 from fmodels.likelihood.elimination import conditional
 from fmodels.likelihood.gaussian import Variances
-from fmodels.models.mixed import gaps
-from fmodels.models.mixed.priors import NORMAL_GAMMA_SHAPE, SHRINKAGE
-from fmodels.models.mixed.problem import S_SHAPE, Draw, EffectPrior, Problem
-from fmodels.models.mixed.recording import report, row_errors
+from fmodels.models.mixed.kernels import imputation
+from fmodels.models.mixed.kernels.problem import S_SHAPE, Draw, EffectPrior, Problem
+from fmodels.models.mixed.kernels.recording import report, row_errors
+from fmodels.models.mixed.kernels.shrinkage import NORMAL_GAMMA_SHAPE, SHRINKAGE
 from fmodels.sampling import variates
 
 
 def model(problem: Problem, shrinkage: str, robust: bool) -> Draw:
     """The mixed model, in the standard units of `Problem` and with the data built in."""
     prior, pilot = problem.prior, problem.pilot
-    rows: Any = problem.rows
+    rows = problem.rows
     b = _effects(prior, shrinkage)
     s = numpyro.sample("s", dist.InverseGamma(S_SHAPE, S_SHAPE * pilot.s).to_event())
     q, rho = jnp.asarray(pilot.q), None
     if len(q):
         q = numpyro.deterministic("q", _sample("sd", dist.HalfCauchy(1.0), q.shape) ** 2)
-    if pilot.logit_rho is not None:
+    if pilot.logit_rho is not None and problem.rho_prior is not None:
         rho = _sample("rho", dist.Beta(*problem.rho_prior), pilot.logit_rho.shape)
 
     unit = dist.Laplace(0.0, 0.5**0.5) if robust else dist.Normal()
@@ -46,24 +46,24 @@ def model(problem: Problem, shrinkage: str, robust: bool) -> Draw:
     draw = Draw(delta, s, q, logit_rho, diagonal, _missing(problem))
 
     if problem.strata is None:
-        sd = jnp.sqrt(s[rows.groups])
+        sd = jnp.sqrt(s[problem.curves.groups])
         errors = dist.Laplace(0.0, sd / 2**0.5) if robust else dist.Normal(0.0, sd)
-        numpyro.sample("y", errors.to_event(), obs=row_errors(draw, rows))
+        numpyro.sample("y", errors.to_event(), obs=row_errors(draw, problem.curves))
     else:
-        stats: Any = gaps.restated(problem, draw.missing).stats
+        _, stats = imputation.restated(problem, draw.missing).sums
         variances = Variances(s, q[0] if problem.collapsed else 0.0, 0.0 if rho is None else rho)
         curves = BasisNormal(delta, variances, problem.strata, stats.xx)
         numpyro.sample("y", curves.to_event(), obs=BasisNormal.pack(stats))
     return draw
 
 
-def _sample(name: str, distribution: Any, shape: tuple[int, ...]) -> Any:
-    return numpyro.sample(name, distribution.expand(shape).to_event())
+def _sample(name: str, distribution: dist.Distribution, shape: tuple[int, ...]) -> Array:
+    return jnp.asarray(numpyro.sample(name, distribution.expand(shape).to_event()))
 
 
 def _effects(prior: EffectPrior, shrinkage: str) -> Array:
     shape, shrunk = prior.scale.shape, prior.level > 0
-    local: Any = 1.0
+    local: Array | float = 1.0
     if shrinkage == "horseshoe":
         local = _sample("local_sd", dist.HalfCauchy(1.0), shape) ** 2
     elif shrinkage != "ridge":
@@ -75,19 +75,19 @@ def _effects(prior: EffectPrior, shrinkage: str) -> Array:
     slab = dist.Normal(0.0, jnp.sqrt(prior.scale * jnp.where(shrunk, local, 1))).to_event()
     if not SHRINKAGE[shrinkage].spike:
         return numpyro.sample("b", slab)
-    share: Any = numpyro.sample("inclusion", dist.Beta(*prior.inclusion).to_event())
+    share = _sample("inclusion", dist.Beta(*prior.inclusion), prior.inclusion.shape[1:])
     with numpyro.plate("effect", shape[0], dim=-2), numpyro.plate("coefficient", shape[1], dim=-1):
         included = numpyro.sample("included", dist.Bernoulli(share[:, prior.level]))
     return numpyro.deterministic("b", numpyro.sample("slab", slab) * jnp.where(shrunk, included, 1))
 
 
-def _missing(problem: Problem) -> tuple[Any, ...]:
+def _missing(problem: Problem) -> tuple[Array, ...]:
     values = []
-    for index, start in enumerate(gaps.no_change(problem.rows)):
-        batch = problem.rows.gaps[index]  # type: ignore[union-attr]
+    for index, start in enumerate(imputation.no_change(problem.rows)):
+        batch = problem.curves.gaps[index]
         # A masked density makes a flat prior that NumPyro can still initialise from.
         value = _sample(f"missing_{index}", dist.Normal().mask(False), start.shape)
-        if batch.basis is not None:
+        if batch.shift is not None and batch.precision is not None:
             pull = batch.shift - jnp.einsum("bij,bj->bi", batch.precision, value) / 2
             numpyro.factor(f"outside_basis_{index}", (value * pull).sum())
         values.append(value)
@@ -109,7 +109,9 @@ class Density:
     def initial(self, key: Array, problem: Problem) -> dict:
         pilot, prior = problem.pilot, problem.prior
         size = jnp.log1p((prior.least_squares + pilot.delta) ** 2 / prior.scale)
-        centres = {"s": jnp.log(pilot.s), "sd": jnp.log(pilot.q) / 2, "rho": pilot.logit_rho}
+        centres = {"s": jnp.log(pilot.s), "sd": jnp.log(pilot.q) / 2}
+        if pilot.logit_rho is not None:
+            centres["rho"] = jnp.asarray(pilot.logit_rho)
         centres |= {"local": size, "local_sd": size / 2}
         stand_in = numpyro.handlers.substitute(self._model(problem), substitute_fn=_half)
         trace = numpyro.handlers.trace(stand_in).get_trace()
@@ -129,7 +131,7 @@ class Density:
         draw = numpyro.handlers.substitute(self._model(problem), values)()
         return report(key, draw, problem, self.keep_random, robust=self.robust)
 
-    def _model(self, problem: Problem) -> Any:
+    def _model(self, problem: Problem) -> Callable[[], Draw]:
         return partial(model, problem, self.shrinkage, self.robust)
 
     def _sites(self, position: dict, problem: Problem) -> tuple[dict, Array]:
@@ -143,7 +145,7 @@ class Density:
         ).sum() / 2
 
 
-def _half(site: dict) -> Any:
+def _half(site: dict) -> Array | None:
     """A value that lies in every latent site's support, for tracing their shapes."""
     latent = site["type"] == "sample" and not site["is_observed"]
     return jnp.full(site["fn"].shape(), 0.5) if latent else None

@@ -136,7 +136,7 @@ class ProfileFit(Fit):
     def terms(self) -> list[str]:
         return list(self._map.design.names)
 
-    def predict(self, covariates: Any) -> xr.DataArray:
+    def predict(self, covariates: Any) -> xr.DataArray:  # type: ignore[override]
         table = as_table(covariates)
         means = self._map.design.at(table)[0] @ self._beta
         return domains.stacked_on(self.data.domain, means, curve=table.index)

@@ -30,7 +30,7 @@ class _Order(NamedTuple):
 
 @storable
 @dataclass(frozen=True, eq=False)
-class ProfileFCAR(Model[ProfileFit]):
+class ProfileFCAR(Model[ProfileFit, Curves]):
     """One curve an area, with a single parameter for the dependence between neighbours.
 
     Given the others, area i's curve is Gaussian with covariance Gamma / d_i and the mean

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fmodels.results import plots
+from fmodels.results import figures, plots
 
 if TYPE_CHECKING:
     from fmodels.models.profile.fit import ProfileFit
@@ -26,7 +26,7 @@ def overview(fit: "ProfileFit", level: float, **options: Any) -> Figure:
     plots.plot_field(axes[2], naive.copy(data=naive - modelled), "Naive less modelled")
     profile(fit, axes[3], level)
     effects = [fit.effect(name) for name in fit.terms]
-    return plots.fill_panels(figure, axes[4:], effects, level, **options)
+    return figures.fill_panels(figure, axes[4:], effects, level, **options)
 
 
 def profile(fit: "ProfileFit", ax: Axes | None, level: float) -> Axes:

@@ -1,0 +1,64 @@
+from . import datasets, simulate
+from .bases import PCA, Fourier, Identity, Spline, Wavelet
+from .batch import FailedFit, fit_many
+from .data import (
+    Curves,
+    DataWarning,
+    Graph,
+    InputError,
+    Observations,
+    read_curves,
+    read_graph,
+    read_long,
+    read_observations,
+    read_table,
+)
+from .loading import load
+from .models.classifier import FMMClassifier
+from .models.dirichlet import GPAnova, HDPAnova, NestedHDPAnova, SDPAnova
+from .models.gmrf import Besag, GMRFAnova, Matern, RandomWalk
+from .models.mixed import FCAR, FMM
+from .models.profile import ProfileFCAR
+from .results import Effect, Event, Fit
+from .sampling import ConvergenceWarning, enable_cache
+
+__version__: str
+__all__ = [
+    "FCAR",
+    "FMM",
+    "PCA",
+    "Besag",
+    "ConvergenceWarning",
+    "Curves",
+    "DataWarning",
+    "Effect",
+    "Event",
+    "FMMClassifier",
+    "FailedFit",
+    "Fit",
+    "Fourier",
+    "GMRFAnova",
+    "GPAnova",
+    "Graph",
+    "HDPAnova",
+    "Identity",
+    "InputError",
+    "Matern",
+    "NestedHDPAnova",
+    "Observations",
+    "ProfileFCAR",
+    "RandomWalk",
+    "SDPAnova",
+    "Spline",
+    "Wavelet",
+    "datasets",
+    "enable_cache",
+    "fit_many",
+    "load",
+    "read_curves",
+    "read_graph",
+    "read_long",
+    "read_observations",
+    "read_table",
+    "simulate",
+]

@@ -1,0 +1,1 @@
+"""The Gibbs samplers: pure JAX, on the arrays of `problem`."""

@@ -1,0 +1,1 @@
+"""From options and curves to the kernels' arrays, and the units that lead back. NumPy only."""

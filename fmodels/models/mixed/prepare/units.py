@@ -1,0 +1,57 @@
+"""The way back from the samplers' standard units to the data's."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from fmodels.bases import Transform
+from fmodels.data.formula import RandomTerm
+from fmodels.data.registry import storable
+
+
+@storable
+class RandomUnits(NamedTuple):
+    """A random term's curves are `unwhiten` times its draws, and its variance `unit` times q."""
+
+    name: str
+    levels: list[str]
+    unwhiten: sparse.csr_array
+    unit: float
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class Units:
+    """How to read the draws. Effect a is `inverse(mixing[a] @ b * scale) + offset[a]`.
+
+    Attributes:
+        random: The random terms, in the order of the draws.
+        groups: The labels of the variance groups.
+        gaps: The curve and point of each missing value that was sampled, or -1 for padding.
+        gap_guess, gap_scale: Such a value is `gap_guess + gap_scale * draw`.
+        unobserved: The nodes of the layout that have no curve, in the order of the draws.
+    """
+
+    transform: Transform
+    scale: np.ndarray
+    names: list[str]
+    mixing: np.ndarray
+    offset: np.ndarray
+    random: list[RandomUnits]
+    groups: list[str]
+    gaps: np.ndarray
+    gap_guess: np.ndarray
+    gap_scale: float
+    unobserved: np.ndarray
+
+    def levels_of(self, index: int) -> slice:
+        """Where a random term lies among the draws of u."""
+        sizes = [term.unwhiten.shape[1] for term in self.random]
+        return slice(sum(sizes[:index]), sum(sizes[: index + 1]))
+
+    def in_order(self, terms: list[RandomTerm]) -> list[RandomTerm]:
+        """A design's random terms, in the order of the draws."""
+        by_name = {term.name: term for term in terms}
+        return [by_name[known.name] for known in self.random]
