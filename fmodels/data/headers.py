@@ -210,7 +210,7 @@ def _one_run(parts: list[Header], headers: np.ndarray, prefix: str | None) -> li
     """Of headers with one stem, leave out R's row names (X.1), and any other set (a_1 by a1)."""
     if len({part.digits for part in parts if part.joint in ("", "_")}) < len(parts) and prefix:
         exact = [p for p in parts if re.match(re.escape(prefix) + r"-?\d", headers[p.place])]
-        if exact and {p.digits for p in exact} == {p.digits for p in parts if p not in exact}:
+        if exact and {p.digits for p in exact} == {p.digits for p in set(parts) - set(exact)}:
             return exact
     if "X" in headers and len(parts) > 1:
         last = int(np.flatnonzero(headers == "X")[0])
@@ -239,12 +239,13 @@ def _magnitudes(digits: np.ndarray, name: str, decimal: str) -> np.ndarray:
 def _signed(parts: list[Header], sizes: np.ndarray, name: str) -> np.ndarray:
     """Tell a minus (t-2, t-1, t0, or R's X.200) from a dash that only joins (week-1, week-2)."""
     joints = [part.joint for part in parts]
+    shortest = min(joints, key=len)
     dashed = np.array([joint.endswith("-") for joint in joints])
     if dashed.any() and len(set(joints)) > 1:
-        signed = np.where(dashed & [joint != min(joints, key=len) for joint in joints], -1, 1)
+        signed = np.where(dashed & [joint != shortest for joint in joints], -1, 1)
         signed = np.where(dashed, -1, 1) if (signed > 0).all() else signed
         return sizes if is_monotone(sizes) and not is_monotone(signed * sizes) else signed * sizes
-    longer = np.array([len(joint) > min(map(len, joints)) for joint in joints])
+    longer = np.array([len(joint) > len(shortest) for joint in joints])
     signed = np.where(longer, -sizes, sizes)
     if longer.any() and (is_monotone(signed) or len(np.unique(sizes)) < len(sizes)):
         if is_monotone(signed) and (longer[0] or not is_monotone(sizes)):

@@ -27,7 +27,7 @@ def decide(
     """The layout of a rectangle of text, refused where two are plausible."""
     check_choice("curves_in", curves_in, ("rows", "columns", None))
     check_choice("header", header, (True, False, None))
-    cells = cells[:SAMPLE]
+    cells = cells[:SAMPLE, : 5 * SAMPLE]
     numbers, unread = to_numbers(cells, decimal)
     if header is None:
         header = _has_header(cells, numbers, unread, name, curves_in == "columns")
@@ -87,8 +87,8 @@ def _has_header(
     if not len(below) or is_unnamed(cells[0, 0]):
         return True
     labels = np.flatnonzero(unread[0])
-    headings = [at for at in labels if _is_heading(cells[0, at]) and not _is_alike(cells[:, at])]
-    if headings or not unread[1:, labels].any(axis=0).all():
+    headings = (_is_heading(cells[0, at]) and not _is_alike(cells[:, at]) for at in labels)
+    if not unread[1:, labels].any(axis=0).all() or any(headings):
         return True
     named = len(labels) > 0 and not any(_is_alike(cells[:, at]) for at in labels)
     places = np.isfinite(top) & np.isfinite(below).any(axis=0)

@@ -112,6 +112,8 @@ def _listing(
             return links
         if format == "matrix":
             raise InputError(f"{name} is no square matrix of weights with a constant diagonal.")
+    if format is None and all(len(row) <= 2 and row[-1].isalnum() for row in cells):
+        return None  # no row has several neighbours
     readings = neighbours.ragged_lists(cells)
     closed = [links for links in readings if links.pairs and links.is_closed()]
     if format == "neighbours":

@@ -142,8 +142,10 @@ def _below_title(rows: list[Row]) -> list[Row]:
         start -= 1
     # An instrument's settings, "Gain,3", may be as wide as its table. A line of words heads it.
     width = len(rows[len(filled) - 1][1])
+    if width > 3:
+        return rows[start:]
     worded = [index for index in range(start, len(filled)) if _has_words(rows[index][1])]
-    if width <= 3 and len(worded) > 1 and worded == list(range(start, start + len(worded))):
+    if len(worded) > 1 and worded == list(range(start, start + len(worded))):
         last = rows[worded[-1]][1]
         heads = len(last) == width and all(_has_words([cell]) for cell in last)
         settings = any(not _has_words(cells[1:]) for _, cells in rows[start : worded[-1]])
