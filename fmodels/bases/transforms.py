@@ -34,6 +34,14 @@ class Transform(ABC):
     def inverse_squared(self, weights: np.ndarray) -> np.ndarray:
         """sum_k Phi_kt^2 weights_k, which carries independent variances to the grid."""
 
+    def on_points(self, precisions: np.ndarray) -> np.ndarray:
+        """The diagonal of the precision on the grid, from the coefficients' own."""
+        return self.inverse_squared(precisions)
+
+    def at_points(self, indicators: np.ndarray) -> np.ndarray:
+        """The basis functions' values (n, K) at the point that each row (n, T) marks with a 1."""
+        return self.forward(indicators)
+
 
 @storable
 @dataclass(frozen=True, eq=False)

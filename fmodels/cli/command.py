@@ -58,6 +58,7 @@ def _given(options: argparse.Namespace, names: tuple[str, ...], start: str = "")
 
 
 def _run(options: argparse.Namespace) -> None:
+    model: fm.FMM | fm.FCAR
     if options.curves is None:
         curves, graph = fm.datasets.us_income()
         model, stem = fm.FCAR(options.formula or "~ 0 + region", graph, area="id"), "us_income"

@@ -1,8 +1,46 @@
 """Joint statements about a whole function, from draws of shape (draws, points)."""
 
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
 import numpy as np
 
 from fmodels.results.domains import blocks
+
+Map: TypeAlias = Callable[[np.ndarray], np.ndarray]
+
+
+class Envelope(NamedTuple):
+    """The simultaneous bands at every level: mean +/- c sd, passed through monotone `maps`."""
+
+    deviations: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    maps: tuple[Map, ...]
+
+    @classmethod
+    def of(cls, draws: np.ndarray, mean: np.ndarray, sd: np.ndarray, *maps: Map) -> "Envelope":
+        return cls(largest_deviations(draws, mean, sd), mean, sd, maps)
+
+    def limits(self, critical: np.ndarray | float) -> np.ndarray:
+        return np.sort(self._at(np.array([[-1], [1]]) * critical), axis=0)
+
+    def through(self, function: Map) -> "Envelope | None":
+        """That of a function of the draws, if it is finite and monotone as far as bands reach."""
+        mapped = self._replace(maps=(*self.maps, function))
+        with np.errstate(all="ignore"):
+            values = mapped._at(np.linspace(-1, 1, 129)[:, None] * self.deviations[-1]).astype(
+                float
+            )
+            steps = np.diff(values, axis=0)
+        monotone = (steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)
+        return mapped if np.isfinite(values).all() and monotone.all() else None
+
+    def _at(self, scores: np.ndarray) -> np.ndarray:
+        values = self.mean + scores * self.sd
+        for function in self.maps:
+            values = function(values)
+        return values
 
 
 def spread(draws: np.ndarray) -> np.ndarray:
@@ -44,6 +82,21 @@ def simbas(deviations: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarr
     return 1 - np.searchsorted(deviations, standardised(mean, sd)) / len(deviations)
 
 
+def searched_simbas(deviations: np.ndarray, limits: Map) -> np.ndarray:
+    """The same by bisection, where `limits` gives the band for a critical value at each point."""
+    low = np.zeros(limits(deviations[:1]).shape[1], dtype=int)
+    high = low + len(deviations)
+    while (unsettled := low < high).any():
+        middle = np.minimum((low + high) // 2, len(deviations) - 1)
+        lower, upper = limits(deviations[middle])
+        excludes = (lower > 0) | (upper < 0)
+        low, high = (
+            np.where(unsettled & excludes, middle + 1, low),
+            np.where(excludes, high, middle),
+        )
+    return 1 - low / len(deviations)
+
+
 def contour_avoiding(draws: np.ndarray, strength: np.ndarray) -> np.ndarray:
     """At each point, the probability that it and all surer points lie on their likelier side of 0.
 
@@ -65,6 +118,8 @@ def holding_in_order(draws: np.ndarray, order: np.ndarray, side: np.ndarray) -> 
 def control_fdr(probability: np.ndarray, fdr: float) -> np.ndarray:
     """Flag the most probable points for as long as their mean of 1 - p is at most `fdr`.
 
+    Sure points would buy room for false ones, so a flagged point must also be more likely than not.
+
     >>> control_fdr(np.array([0.5, 1.0, 0.92, 0.8]), fdr=0.05)
     array([False,  True,  True, False])
     """
@@ -72,4 +127,4 @@ def control_fdr(probability: np.ndarray, fdr: float) -> np.ndarray:
     expected = np.cumsum(1 - probability[order]) / np.arange(1, len(order) + 1)
     flags = np.zeros(len(order), dtype=bool)
     flags[order] = expected <= fdr + 1e-12
-    return flags
+    return flags & (probability > 0.5)

@@ -133,7 +133,8 @@ def decode(outline: Any, arrays: Arrays, early: bool = False) -> Any:
         fields = {key: decode(part, arrays, early) for key, part in outline["fields"].items()}
         if isinstance(fields.get("options"), dict):
             fields["options"] = _with_formulas_checked(fields["options"], early)
-        return STORABLE[outline["class"]](**_with_formulas_checked(fields, early))
+        cls = STORABLE[outline["class"]]
+        return cls(**getattr(cls, "formerly", {}) | _with_formulas_checked(fields, early))
     parts = {key: decode(part, arrays, early) for key, part in outline.items() if key != "kind"}
     layout = parts.pop("layout", None)
     if outline["kind"] == "array":

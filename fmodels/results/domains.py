@@ -37,6 +37,16 @@ def stacked_on(
     return array.assign_coords({dim: np.asarray(labels) for dim, labels in leading.items()})
 
 
+def on_square(domain: xr.DataArray, matrix: np.ndarray) -> xr.DataArray:
+    """Label a covariance between the points. An image's are numbered row by row."""
+    grid, label = np.arange(len(matrix)), "pixel"
+    if domain.ndim == 1:
+        axis = domain[domain.dims[0]]
+        grid, label = axis.to_numpy(), axis.attrs.get("long_name", str(axis.name))
+    coords = {dim: (dim, grid, {"long_name": label}) for dim in ("row", "col")}
+    return xr.DataArray(matrix, coords, list(coords), attrs={"long_name": "covariance"})
+
+
 def is_ordered(domain: xr.DataArray) -> bool:
     """Whether the domain is a line or an image, where points that follow each other touch."""
     return domain.ndim > 0 and all(dim in _ORDERED for dim in domain.dims)

@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from fmodels.data.errors import InputError, check_share
-from fmodels.results import bands, domains
+from fmodels.data.errors import InputError, check_share, warn
+from fmodels.results import bands, domains, skew
 from fmodels.results.domains import Over
 from fmodels.results.event import Event
 
@@ -27,9 +27,19 @@ def _arithmetic(
     def method(self: "Effect", other: Operand) -> "Effect":
         pair = [self._operand(self), self._operand(other)]
         (left, left_name), (right, right_name) = pair[::-1] if reflected else pair
-        return Effect(function(left, right), self.domain, f"{left_name} {symbol} {right_name}")
+        name, sums = f"{left_name} {symbol} {right_name}", symbol in "+-"
+        if isinstance(other, Effect):
+            symmetric = sums and self.symmetric and other.symmetric
+            return Effect(function(left, right), self.domain, name, symmetric=symmetric)
+        linear = sums or symbol == "*" or (symbol == "/" and not reflected)
+        held = partial(function, left) if reflected else partial(_flipped, function, right)
+        return self._mapped(held, name, linear)
 
     return method
+
+
+def _flipped(function: Callable, right: np.ndarray | float, left: np.ndarray) -> np.ndarray:
+    return function(left, right)
 
 
 def _comparison(function: Callable, symbol: str) -> Callable[["Effect", Operand], Event]:
@@ -48,6 +58,7 @@ class Effect:
         domain: A labelled array that gives the grid.
         mean, sd: Exact values, for a method that has them. By default they come from the draws.
         limits: The range of a bounded quantity, to which its bands are cut.
+        symmetric: Whether the simultaneous band is mean +/- c sd even if the draws are skewed.
 
     >>> grid = xr.DataArray(np.zeros(3), {"t": [0, 1, 2]})
     >>> draws = np.random.default_rng(0).normal([0, 0, 9], 1, size=(1000, 3))
@@ -56,6 +67,8 @@ class Effect:
     """
 
     __array_ufunc__ = None  # makes `array * effect` come here, not loop over the array
+    symmetric = True
+    _origin: tuple["Effect", bands.Map] | None = None
 
     def __init__(
         self,
@@ -65,10 +78,12 @@ class Effect:
         mean: np.ndarray | None = None,
         sd: np.ndarray | None = None,
         limits: tuple[float, float] | None = None,
+        symmetric: bool = False,
     ) -> None:
         self._flat = draws.reshape(len(draws), domain.size)
         self._exact_mean, self._exact_sd = mean, sd
         self.domain, self.name, self.limits = domain, name, limits
+        self.symmetric = symmetric
 
     @property
     def draws(self) -> xr.DataArray:
@@ -86,17 +101,19 @@ class Effect:
         """`lower` and `upper`, which hold the whole function, or else each point, with `level`."""
         check_share("level", level)
         if simultaneous:
-            half = bands.critical_value(self._deviations, level) * self._sd
-            lower, upper = np.clip(
-                [self._mean - half, self._mean + half], *self.limits or (-np.inf, np.inf)
-            )
+            lower, upper = self._reach(bands.critical_value(self._envelope.deviations, level))
         else:
             lower, upper = self._quantiles([(1 - level) / 2, (1 + level) / 2])
         return self._dataset(lower=lower, upper=upper)
 
     def simbas(self) -> xr.DataArray:
         """At each point, the smallest alpha at which the simultaneous band excludes 0."""
-        scores = bands.simbas(self._deviations, self._mean, self._sd)
+        deviations, mean, sd, maps = self._envelope
+        scores = (
+            bands.searched_simbas(deviations, self._reach)
+            if maps
+            else bands.simbas(deviations, mean, sd)
+        )
         return domains.on(self.domain, scores, "simbas")
 
     def excursion(self, level: float = 0.95) -> xr.Dataset:
@@ -121,7 +138,13 @@ class Effect:
         weights /= weights.sum()
         draws = np.einsum("dt,t->d", self._flat, weights)
         point = xr.DataArray(0.0, attrs=self.domain.attrs)
-        return Effect(draws, point, f"average of {self.name}", mean=self._mean @ weights)
+        return Effect(
+            draws,
+            point,
+            f"average of {self.name}",
+            mean=self._mean @ weights,
+            symmetric=self.symmetric,
+        )
 
     def restrict(self, over: Over) -> "Effect":
         """The function on `(low, high)` alone, where its simultaneous band is narrower."""
@@ -129,14 +152,20 @@ class Effect:
         box = np.ix_(*map(np.unique, np.nonzero(mask)))
         domain = self.domain[tuple(index.ravel() for index in box)]
         points = np.arange(mask.size).reshape(mask.shape)[box].ravel()
+        if len(points) > mask.sum():
+            warn("restrict keeps the whole span of a mask, with the points that it leaves out.")
+        moments = self._mean[points], self._sd[points]
         return Effect(
-            self._flat[:, points], domain, self.name, self._mean[points], self._sd[points]
+            self._flat[:, points], domain, self.name, *moments, self.limits, self.symmetric
         )
 
     def apply(self, function: Callable[[np.ndarray], np.ndarray]) -> "Effect":
-        """Pass every draw through an elementwise function, such as `np.exp`."""
+        """Pass every draw through an elementwise function, such as `np.exp`.
+
+        If the function is monotone, the result's simultaneous band is the function of this one's.
+        """
         name = f"{getattr(function, '__name__', 'f')}({self.name})"
-        return Effect(function(self._flat), self.domain, name)
+        return self._mapped(function, name)
 
     def rename(self, name: str) -> Self:
         """The same function under another title."""
@@ -178,7 +207,7 @@ class Effect:
     __ge__ = _comparison(operator.ge, ">=")
 
     def __neg__(self) -> "Effect":
-        return Effect(-self._flat, self.domain, f"-{self._operand(self)[1]}")
+        return self._mapped(np.negative, f"-{self._operand(self)[1]}", linear=True)
 
     def __abs__(self) -> "Effect":
         return Effect(np.abs(self._flat), self.domain, f"|{self.name}|")
@@ -202,8 +231,26 @@ class Effect:
         return bands.spread(self._flat) if self._exact_sd is None else np.ravel(self._exact_sd)
 
     @cached_property
-    def _deviations(self) -> np.ndarray:
-        return bands.largest_deviations(self._flat, self._mean, self._sd)
+    def _envelope(self) -> bands.Envelope:
+        if self._origin is not None:
+            parent, function = self._origin
+            if (mapped := parent._envelope.through(function)) is not None:
+                return mapped
+        scale = None if self.symmetric else skew.unskewing(self._flat)
+        if scale is None:
+            return bands.Envelope.of(self._flat, self._mean, self._sd)
+        even = scale.forward(self._flat)
+        return bands.Envelope.of(even, even.mean(axis=0), bands.spread(even), scale.inverse)
+
+    def _reach(self, critical: np.ndarray | float) -> np.ndarray:
+        return np.clip(self._envelope.limits(critical), *self.limits or (-np.inf, np.inf))
+
+    def _mapped(self, function: bands.Map, name: str, linear: bool = False) -> "Effect":
+        mapped = Effect(
+            function(self._flat), self.domain, name, symmetric=linear and self.symmetric
+        )
+        mapped._origin = None if mapped.symmetric else (self, function)
+        return mapped
 
     def _quantiles(self, shares: list[float]) -> np.ndarray:
         """Pointwise quantiles. A method that knows its marginals overrides this."""

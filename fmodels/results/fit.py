@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from fmodels.data import Curves, Observations
+from fmodels.data import Curves, Observations, limits
 from fmodels.data.errors import InputError, check_choice, check_share
 from fmodels.data.tables import as_table
 from fmodels.data.types import Table
@@ -88,6 +88,17 @@ class Fit(ABC, Generic[ModelT, DataT]):
         lower, upper = (rows.like(self.data, side) for side in self._fitted_band(level))
         return xr.Dataset({"lower": lower, "upper": upper})
 
+    def covariance_of(self, name: str = "residual") -> xr.DataArray:
+        """The (T, T) covariance along the curve of the residuals, or of a term such as "1|id"."""
+        domain = (
+            self.effect(self.terms[0]).domain
+            if isinstance(self.data, Observations)
+            else self.data.domain
+        )
+        remedy = "Fit a part of the grid, or every few points."
+        limits.check_size("The covariance", domain.size**2, limits.CELLS, remedy)
+        return domains.on_square(domain, self._covariance(name))
+
     def summary(self) -> pd.DataFrame:
         """A row for each term. `attrs["notes"]` says how the data were treated."""
         table = self._summary()
@@ -124,6 +135,9 @@ class Fit(ABC, Generic[ModelT, DataT]):
     def _curve(self, row: pd.DataFrame, at: Places, scale: Scale) -> Effect:
         raise InputError(f"{type(self).__name__} gives no curve for a row. Use predict.")
 
+    def _covariance(self, name: str) -> np.ndarray:
+        raise InputError(f"{type(self).__name__} has no covariance along the curve.")
+
     def _variables(self) -> list[str]:
         """The covariates on which `_curve` depends. Rows that agree on them share one call."""
         return list(self.data.covariates)
@@ -143,12 +157,12 @@ class Fit(ABC, Generic[ModelT, DataT]):
     def _fitted_band(self, level: float) -> np.ndarray:
         """The lower and upper limits, along the first axis. Extend it as `_fitted`."""
 
-        def limits(table: pd.DataFrame) -> np.ndarray:
+        def bounds(table: pd.DataFrame) -> np.ndarray:
             firsts, kinds = rows.distinct(table, self._variables())
             curves = (self._curve(table.iloc[[first]], None, "response") for first in firsts)
             return np.array([c.band(level, simultaneous=False).to_array() for c in curves])[kinds]
 
-        return rows.where_possible(self.data, limits).swapaxes(0, 1)
+        return rows.where_possible(self.data, bounds).swapaxes(0, 1)
 
     def _plotted(self) -> list[Effect]:
         return [self.effect(name) for name in self.terms]

@@ -61,6 +61,7 @@ def mixed_model(options: Any) -> FMM:
         prior=options.shrinkage,
         errors="laplace" if options.robust else "gaussian",
         variance_by=CLASS if options.variance_by_class else None,
+        correlation="independent",
     )
 
 

@@ -23,7 +23,8 @@ from fmodels.models.mixed.kernels.weighted import WeightedGibbs
 from fmodels.models.mixed.prepare import standardise
 from fmodels.models.mixed.prepare.nodes import Layout, independent_layout, spatial_layout
 from fmodels.models.mixed.prepare.options import Covariances
-from fmodels.models.mixed.prepare.units import Units
+from fmodels.models.mixed.prepare.units import Units, Unshrunk
+from fmodels.models.mixed.prepare.unshrunk import unshrunk
 from fmodels.sampling import Chains, Job, Kernel, Settings
 from fmodels.sampling.gradient import Nuts, Svi
 
@@ -43,7 +44,9 @@ class _Mixed(SampledModel[MixedFitT, Curves]):
     prior: str
     covariance: Covariances | None
     keep_random: bool | None
+    correlation: str
 
+    formerly: ClassVar[dict[str, str]] = {"correlation": "independent"}
     defaults: ClassVar[dict[str, Settings]] = {
         "gibbs": Settings(warmup=500, draws=500, thin=4),
         "nuts": Settings(warmup=500, draws=500),
@@ -54,6 +57,7 @@ class _Mixed(SampledModel[MixedFitT, Curves]):
         has_random = bool(parse(self.formula).group_terms)
         check_type("basis", self.basis, Basis)
         check_choice("prior", self.prior, PRIORS)
+        check_choice("correlation", self.correlation, ("learned", "independent"))
         if self.covariance is not None:
             check_type("covariance", self.covariance, dict)
         check_choice("keep_random", self.keep_random, (None, True, False))
@@ -103,9 +107,17 @@ class _Mixed(SampledModel[MixedFitT, Curves]):
         n_random = sum(term.unwhiten.shape[1] for term in units.random) * len(units.scale)
         keep = n_random <= _FEW_RANDOM if self.keep_random is None else bool(self.keep_random)
         job = Job(self._kernel(problem, sampler, keep), problem)
-        return Plan(job, lambda chains: self._result(data, chains, units))
 
-    def _result(self, data: Curves, chains: Chains, units: Units) -> MixedFitT:
+        def finish(chains: Chains) -> MixedFitT:
+            loads = units.loads(int(data.observed.sum()))
+            plain = unshrunk(problem, chains, loads) if units.learned else None
+            return self._result(data, chains, units, plain)
+
+        return Plan(job, finish)
+
+    def _result(
+        self, data: Curves, chains: Chains, units: Units, plain: Unshrunk | None
+    ) -> MixedFitT:
         raise NotImplementedError
 
     def _prepared(self, data: Curves) -> tuple[Problem, Units]:
@@ -143,6 +155,14 @@ class FMM(_Mixed[MixedFit]):
         variance_by: A column whose groups have their own residual variances.
         covariance: A known covariance P between a factor's levels, as {"factor": DataFrame}.
         keep_random: Whether to keep draws of u. By default they are kept when they are few.
+        correlation: Along the curve: "learned" from the residuals, or "independent" coefficients
+            as in the papers.
+
+    >>> from fmodels.simulate import anova_curves
+    >>> curves, truth = anova_curves(n=20)
+    >>> fit = FMM("~ group").fit(curves, progress=False)
+    >>> fit.terms
+    ['Intercept', 'group[b]']
     """
 
     formula: str
@@ -153,6 +173,7 @@ class FMM(_Mixed[MixedFit]):
     _: KW_ONLY
     covariance: Covariances | None = field(default=None, repr=False)
     keep_random: bool | None = field(default=None, repr=False)
+    correlation: str = "learned"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -165,8 +186,10 @@ class FMM(_Mixed[MixedFit]):
     def layout(self, table: pd.DataFrame) -> Layout:
         return independent_layout(table, self.variance_by)
 
-    def _result(self, data: Curves, chains: Chains, units: Units) -> MixedFit:
-        return MixedFit(self, data, chains, units)
+    def _result(
+        self, data: Curves, chains: Chains, units: Units, plain: Unshrunk | None
+    ) -> MixedFit:
+        return MixedFit(self, data, chains, units, plain)
 
 
 @storable
@@ -178,10 +201,18 @@ class FCAR(_Mixed[SpatialFit]):
     adjacency and D holds its row sums. Other arguments are as for `FMM`.
 
     Args:
+        formula: One-sided, such as "~ region".
+        graph: The areas and their neighbours.
         area: The column that holds each curve's graph id. By default, the row labels.
         subject: A column whose groups each have their own copy of the map, and their own s.
         separable: Whether all coefficients share one rho.
         rho_prior: (a, b) of rho's Beta prior.
+
+    >>> from fmodels.datasets import us_income
+    >>> curves, graph = us_income()
+    >>> fit = FCAR("~ 0 + region", graph, area="id").fit(curves, progress=False)
+    >>> bool(fit.rho.average().mean > 0.5)
+    True
     """
 
     formula: str
@@ -196,6 +227,7 @@ class FCAR(_Mixed[SpatialFit]):
     rho_prior: tuple[float, float] = field(default=(1.0, 1.0), repr=False)
     covariance: Covariances | None = field(default=None, repr=False)
     keep_random: bool | None = field(default=None, repr=False)
+    correlation: str = "learned"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -214,8 +246,10 @@ class FCAR(_Mixed[SpatialFit]):
     def layout(self, table: pd.DataFrame) -> Layout:
         return spatial_layout(table, self.graph, self.area, self.subject, self.variance_by)
 
-    def _result(self, data: Curves, chains: Chains, units: Units) -> SpatialFit:
-        return SpatialFit(self, data, chains, units)
+    def _result(
+        self, data: Curves, chains: Chains, units: Units, plain: Unshrunk | None
+    ) -> SpatialFit:
+        return SpatialFit(self, data, chains, units, plain)
 
 
 def _tileable(problem: Problem) -> bool:

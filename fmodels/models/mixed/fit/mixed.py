@@ -11,18 +11,21 @@ import xarray as xr
 from typing_extensions import TypeVar
 
 from fmodels.data import Curves, InputError
-from fmodels.data.errors import check_choice, check_count, listing
+from fmodels.data.errors import check_choice, check_count, check_type, listing
 from fmodels.data.formula import Design, parse
 from fmodels.data.ids import match
+from fmodels.data.levels import lookalikes
 from fmodels.data.registry import storable
 from fmodels.data.tables import as_table
 from fmodels.data.types import Table
+from fmodels.likelihood.learned import Replicates
+from fmodels.models.mixed.fit.learned import Learned
 from fmodels.models.mixed.fit.levels import level_draws
 from fmodels.models.mixed.fit.predictive import replicate
 from fmodels.models.mixed.prepare.nodes import Layout
 from fmodels.models.mixed.prepare.options import Options
 from fmodels.models.mixed.prepare.standardise import observed_design
-from fmodels.models.mixed.prepare.units import Units
+from fmodels.models.mixed.prepare.units import Units, Unshrunk
 from fmodels.results import Effect, SampledFit, domains, rows
 from fmodels.results.fit import Places, Scale, describe
 from fmodels.sampling.diagnostics import spread_out
@@ -43,6 +46,7 @@ class MixedFit(SampledFit[OptionsT, Curves]):
     """What `FMM.fit` returns."""
 
     units: Units
+    unshrunk: Unshrunk | None = None
 
     file_family = "mixed"
 
@@ -58,8 +62,7 @@ class MixedFit(SampledFit[OptionsT, Curves]):
 
     def variance(self, name: str = "residual") -> Effect:
         """The variance along the grid of the residuals, or of a random term such as "1|id"."""
-        check_choice("variance term", name, self.variance_terms)
-        return self._variance(name, slice(None))
+        return self._variance(self._variance_name(name), slice(None))
 
     def plot_variances(self, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
         """Draw the standard deviation of each of `variance_terms`, and return the axes."""
@@ -132,7 +135,9 @@ class MixedFit(SampledFit[OptionsT, Curves]):
         check_count("seed", seed, least=0)
         table = self.data.covariates if covariates is None else as_table(covariates)
         rng = np.random.default_rng(seed)
-        values = replicate(self.model, self.design, self.units, self.chains, table, draws, rng)
+        values = replicate(
+            self.model, self.design, self.units, self.chains, self._learned, table, draws, rng
+        )
         return domains.stacked_on(self.data.domain, values, draw=range(draws), curve=table.index)
 
     def imputed(self, row: object) -> Effect:
@@ -148,14 +153,11 @@ class MixedFit(SampledFit[OptionsT, Curves]):
         mine = np.flatnonzero(self.units.gaps[:, 0] == places[0])
         if mine.size:
             values[:, self.units.gaps[mine, 1]] = self._gap_draws(mine)
-        return Effect(values, self.data.domain, f"curve {row}")
+        return Effect(values, self.data.domain, f"curve {row}", symmetric=True)
 
     def completed(self) -> Curves:
         """The data with each gap at its posterior mean. A curve with no values stays empty."""
-        values = self.data.values.reshape(len(self.data), -1).copy()
-        real = np.flatnonzero(self.units.gaps[:, 0] >= 0)
-        if real.size:
-            values[tuple(self.units.gaps[real].T)] = self._gap_draws(real).mean(axis=0)
+        values = self._filled(lambda draws: draws.mean(axis=0))
         return replace(self.data, values=values.reshape(self.data.values.shape))
 
     @cached_property
@@ -179,6 +181,15 @@ class MixedFit(SampledFit[OptionsT, Curves]):
             )
         if self.chains.settings.sampler == "svi":
             notes.append("The draws are from a variational approximation, which can be too narrow.")
+        notes += self.design.notes + lookalikes("the variance groups", self.units.groups)
+        if self._learned is not None:
+            dofs = ", ".join(f"{dof:.0f} ({name})" for name, dof in self._learned.dofs.items())
+            notes.append(f"The covariance along the curve was learned. Degrees of freedom: {dofs}.")
+        elif self.model.correlation == "learned":
+            notes.append(
+                "There are too few replicates to learn the covariance along the curve, so the "
+                "basis coefficients are taken as independent, and the bands may be too narrow."
+            )
         return notes + super().notes
 
     def _effect(self, name: str) -> Effect:
@@ -201,14 +212,25 @@ class MixedFit(SampledFit[OptionsT, Curves]):
     ) -> tuple[np.ndarray, xr.DataArray]:
         rows.check_on_grid(at, self.model)
         units, (x, random) = self.units, self.design.at(table)
-        coefficients = x @ units.mixing @ self.chains.pooled("b").mean(axis=0, dtype=float)
+        coefficients = np.zeros((len(x), len(units.scale)))
         for index, term in enumerate(units.in_order(random)):
             levels = (
                 units.random[index].unwhiten @ self.chains.averages["u"][units.levels_of(index)]
             )
             coefficients += (term.values * (term.codes >= 0))[:, None] * levels[term.codes.clip(0)]
-        values = units.transform.inverse(coefficients * units.scale)
+        values = (
+            units.transform.inverse(coefficients * units.scale)
+            + x @ units.mixing @ self._fixed_means
+        )
         return values + (x @ units.offset)[:, None], self.data.domain
+
+    @cached_property
+    def _fixed_means(self) -> np.ndarray:
+        """The centred design's terms on the grid."""
+        if self._learned is not None:
+            return self._learned.posterior.mean
+        b = self.chains.pooled("b").mean(axis=0, dtype=float)
+        return self.units.transform.inverse(b * self.units.scale)
 
     def _fixed(self, x: np.ndarray, name: str) -> Effect:
         """x' b(t), for x in the formula's own coding."""
@@ -217,14 +239,64 @@ class MixedFit(SampledFit[OptionsT, Curves]):
             x @ self.units.offset,
             self.chains.pooled("b"),
         )
-        return self._on_grid(name, lambda part: self._combine(weights, draws[part]) + offset)
+        if self._learned is None:
+            return self._on_grid(name, lambda part: self._combine(weights, draws[part]) + offset)
+        posterior = self._learned.posterior
+        values, mean = posterior.draws(weights, offset), weights @ posterior.mean + offset
+        return Effect(values, self.data.domain, name, mean, posterior.sd(weights), symmetric=True)
 
     def _level(self, index: int, place: int) -> Effect:
         """The curve of a random term's level."""
         draws = level_draws(
             self.model, self.design, self.units, self.chains, self._groups, index, place
         )
-        return self._on_grid("", lambda part: self._combine(np.ones(1), draws[part, None]))
+        return self._companion(draws, "residual", 0, index, place)
+
+    def _companion(self, draws: np.ndarray, like: str, *stream: int) -> Effect:
+        """Other standardised coefficients' draws (draws, K) on the grid, joint with the effects."""
+        if self._learned is None:
+            return self._on_grid("", lambda part: self._combine(np.ones(1), draws[part, None]))
+        return Effect(
+            self._learned.companion(draws, like, stream), self.data.domain, symmetric=True
+        )
+
+    @cached_property
+    def _learned(self) -> Learned | None:
+        if not self.units.learned:
+            return None
+        observed, values = self.data.observed, self._filled(lambda draws: draws[-1])
+        seen = 1 - np.isnan(self.data.values[observed]).mean(axis=0).ravel()
+        layout = self.design, self.layout, self.layout.nodes[observed]
+        found = self.units, self.chains, self.unshrunk
+        return Learned(values[observed], seen, *layout, *found, self.model.robust)
+
+    def _filled(self, choose: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The values (n, T), with what `choose` makes of the gaps' draws."""
+        values = self.data.values.reshape(len(self.data), -1).copy()
+        real = np.flatnonzero(self.units.gaps[:, 0] >= 0)
+        if real.size:
+            values[tuple(self.units.gaps[real].T)] = choose(self._gap_draws(real))
+        return values
+
+    def _covariance(self, name: str) -> np.ndarray:
+        name = self._variance_name(name)
+        if self._learned is not None:
+            return self._learned.covariance(name, self.variance_terms)[0].matrix(
+                self.units.transform
+            )
+        draws, unit = self._variance_draws(name)
+        sd = np.sqrt(unit * draws.mean(axis=(0, 1), dtype=float)) * self.units.scale
+        root = self.units.transform.inverse(np.diag(sd))
+        return root.T @ root
+
+    def _variance_name(self, name: str) -> str:
+        """One of `variance_terms`. A random intercept may be named by its factor alone."""
+        check_type("name", name, str)
+        name = "|".join(part.strip() for part in name.split("|"))
+        if name not in self.variance_terms and f"1|{name}" in self.variance_terms:
+            name = f"1|{name}"
+        check_choice("variance term", name, self.variance_terms)
+        return name
 
     @cached_property
     def _groups(self) -> np.ndarray:
@@ -263,8 +335,14 @@ class MixedFit(SampledFit[OptionsT, Curves]):
 
         in_threads(fill, domains.blocks(*values.shape))
         if label:
-            return Effect(values, domain.assign_attrs(long_name=label), name, limits=(0, upper))
-        return Effect(values, domain, name)
+            return Effect(
+                values,
+                domain.assign_attrs(long_name=label),
+                name,
+                limits=(0, upper),
+                symmetric=True,
+            )
+        return Effect(values, domain, name, symmetric=True)
 
     def _variance_draws(self, name: str) -> tuple[np.ndarray, float]:
         """A variance term's standardised draws (chain, draw, K), and their unit."""
@@ -276,6 +354,14 @@ class MixedFit(SampledFit[OptionsT, Curves]):
         ].unit
 
     def _variance(self, name: str, which: slice) -> Effect:
+        if self._learned is not None:
+            own, blur = self._learned.covariance(name, self.variance_terms)
+            own = Replicates(self.units.transform.inverse(own.root), own.dof)
+            rng = np.random.default_rng([self.chains.seed, 2, self.variance_terms.index(name)])
+            count = len(self.chains.pooled("b")[which])
+            values = own.with_sd(np.sqrt(own.sd**2 + blur)).variance_draws(rng, count) - blur
+            domain, title = self.data.domain.assign_attrs(long_name="variance"), f"variance[{name}]"
+            return Effect(np.maximum(values, 0), domain, title, own.sd**2, limits=(0, np.inf))
         draws, unit = self._variance_draws(name)
         draws, factor = draws.reshape(-1, draws.shape[2]), unit * self.units.scale**2
         squares = self.units.transform.inverse_squared
@@ -306,7 +392,7 @@ class MixedFit(SampledFit[OptionsT, Curves]):
         size, transform = self.data.domain.size, self.units.transform
         points = spread_out(size)[:, None]
         parts = [points[part] for part in domains.blocks(len(points), size)]
-        found = in_threads(lambda part: transform.forward(1.0 * (part == np.arange(size))), parts)
+        found = in_threads(lambda part: transform.at_points(1.0 * (part == np.arange(size))), parts)
         return self._probed(np.concatenate(found, dtype=np.float32))
 
     def _probed(self, probes: np.ndarray) -> dict[str, np.ndarray]:

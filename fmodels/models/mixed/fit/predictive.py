@@ -1,5 +1,7 @@
 """Simulate curves from a fitted mixed model."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -7,7 +9,9 @@ from scipy import special
 from fmodels.data.errors import check_choice
 from fmodels.data.formula import Design
 from fmodels.data.tables import factor
+from fmodels.likelihood.learned import Replicates
 from fmodels.likelihood.spectrum import Spectrum
+from fmodels.models.mixed.fit.learned import Learned
 from fmodels.models.mixed.prepare.options import Options
 from fmodels.models.mixed.prepare.units import Units
 from fmodels.sampling import Chains
@@ -18,6 +22,7 @@ def replicate(
     design: Design,
     units: Units,
     chains: Chains,
+    learned: Learned | None,
     table: pd.DataFrame,
     count: int,
     rng: np.random.Generator,
@@ -30,7 +35,16 @@ def replicate(
     groups = np.array([units.groups.index(name) for name in layout.labels])[layout.groups]
     size = len(units.scale)
 
-    def noise(rows: int) -> np.ndarray:
+    @cache
+    def correlation(name: str) -> tuple[Replicates, float]:
+        assert learned is not None
+        return learned.correlation(name), learned.correlation(name).doubt
+
+    def noise(rows: int, name: str = "residual") -> np.ndarray:
+        if learned is not None:
+            curves, doubt = correlation(name)
+            tails = np.sqrt(rng.exponential(size=(rows, size))) if model.robust else 1
+            return curves.sample(rng, rows, doubt) * tails
         shape = (rows, size)
         return rng.laplace(0, 0.5**0.5, shape) if model.robust else rng.normal(size=shape)
 
@@ -45,12 +59,12 @@ def replicate(
         coefficients += x @ units.mixing @ chains.pooled("b")[draw]
         for index, known in enumerate(units.random):
             term = next(term for term in random if term.name == known.name)
-            levels = known.unwhiten @ noise(known.unwhiten.shape[1])
+            levels = known.unwhiten @ noise(known.unwhiten.shape[1], known.name)
             effects = levels[term.codes]
             if (new := term.codes < 0).any():
                 codes, labels = factor(table[new], *term.columns)
                 typical = np.sqrt((known.unwhiten * known.unwhiten).sum(axis=1).mean())
-                effects[new] = typical * noise(len(labels))[codes]
+                effects[new] = typical * noise(len(labels), known.name)[codes]
             coefficients += (
                 term.values[:, None] * effects * np.sqrt(chains.pooled("q")[draw, index])
             )

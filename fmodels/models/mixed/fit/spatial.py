@@ -43,7 +43,7 @@ class SpatialFit(MixedFit[SpatialOptions]):
 
     def conditional_variance(self, group: object = None) -> Effect:
         """s(t): the variance at t of an area with one neighbour, given all other values."""
-        squares, precision = self.units.transform.inverse_squared, self._precision(group)
+        squares, precision = self.units.transform.on_points, self._precision(group)
         return self._on_grid(
             "s(t)", lambda part: _ratio(1, squares(precision(part))), label="variance"
         )
@@ -78,13 +78,8 @@ class SpatialFit(MixedFit[SpatialOptions]):
         if subject is not None:
             table[self.model.subject] = subject
         (x,), random = self.design.at(table)
-        b, errors = self.chains.pooled("b"), self.chains.pooled("unobserved")[:, found]
-
-        def compute(part: np.ndarray) -> np.ndarray:
-            mean = self._combine(x @ self.units.mixing, b[part]) + x @ self.units.offset
-            return mean + self._combine(np.ones(1), errors[part])
-
-        curve = self._on_grid("", compute)
+        errors = self.chains.pooled("unobserved")[:, found[0]]
+        curve = self._fixed(x, "") + self._companion(errors, "residual", 1, found[0])
         for term in random:
             curve = curve + self._random_part(term)
         return curve.rename(f"area {area}")
@@ -100,9 +95,10 @@ class SpatialFit(MixedFit[SpatialOptions]):
         if term.group not in (self.model.area, self.model.subject) and term.values[0] == 0:
             raise InputError(f"Give the area's {term.group!r} in covariates.")
         q, unit = self._variance_draws(term.name)
-        rng = np.random.default_rng([self.chains.seed, self.variance_terms.index(term.name)])
-        fresh = rng.normal(0, np.sqrt(unit * q)).reshape(-1, 1, q.shape[2])
-        return self._on_grid("", lambda part: self._combine(term.values, fresh[part]))
+        index = self.variance_terms.index(term.name)
+        rng = np.random.default_rng([self.chains.seed, index])
+        fresh = rng.normal(0, np.sqrt(unit * q)).reshape(-1, q.shape[2])
+        return term.values[0] * self._companion(fresh, term.name, 2, index)
 
     def _precision(self, group: object) -> Callable[[np.ndarray], np.ndarray]:
         s = self.chains.pooled("s")
@@ -112,7 +108,7 @@ class SpatialFit(MixedFit[SpatialOptions]):
         return lambda part: (1 / s[part]).mean(axis=1) / self.units.scale**2
 
     def _rho(self, group: object, which: slice) -> Effect:
-        squares, precision = self.units.transform.inverse_squared, self._precision(group)
+        squares, precision = self.units.transform.on_points, self._precision(group)
         logits = self.chains.pooled("logit_rho")
 
         def compute(part: np.ndarray) -> np.ndarray:

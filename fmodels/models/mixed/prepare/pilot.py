@@ -35,7 +35,8 @@ def estimate(
     weight = numerators / (s + (np.outer(strata.load, q[0]) if collapsed else 0))
     dense = np.repeat(q[collapsed:], [term.size for term in terms[collapsed:]], axis=0)
     ridge = np.vstack([np.zeros((p, len(s))), 1 / dense])
-    delta, error = _generalised_least_squares(stats, weight, ridge, p)
+    delta, covariance = generalised_least_squares(stats, weight, ridge, p)
+    error = np.einsum("aak->ak", covariance).copy()
     return Pilot(delta, error, np.tile(s, (int(strata.first.max()) + 1, 1)), q, logit_rho)
 
 
@@ -86,16 +87,17 @@ def _spatial(
     return _LOGITS @ posterior, (posterior * squares).sum(axis=0) / (n - p)
 
 
-def _generalised_least_squares(
+def generalised_least_squares(
     stats: Statistics, weight: np.ndarray, ridge: np.ndarray, p: int
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The first p columns' estimates (p, K) and covariances (p, p, K)."""
     size, n_coefficients = ridge.shape
-    delta, error = np.empty((2, p, n_coefficients))
+    delta, error = np.empty((p, n_coefficients)), np.empty((p, p, n_coefficients))
     for part in blocks(n_coefficients, size**2):
         precision = np.tensordot(weight[:, part].T, stats.xx, 1)
         precision[:, range(size), range(size)] += ridge[:, part].T
         covariance = np.linalg.solve(precision, np.eye(size, p)[None])
         shift = np.einsum("mk,mak->ka", weight[:, part], stats.xy[..., part])
         delta[:, part] = np.einsum("kab,ka->bk", covariance, shift)
-        error[:, part] = np.einsum("kaa->ak", covariance[:, :p])
+        error[..., part] = covariance[:, :p].T
     return delta, error

@@ -4,10 +4,12 @@ import numpy as np
 
 from fmodels.bases import Transform
 from fmodels.bases.rotation import decorrelated
+from fmodels.bases.scaling import adapted
 from fmodels.data import Curves, InputError
 from fmodels.data.errors import listing
 from fmodels.data.formula import Design, build_design, check_replicated
 from fmodels.likelihood.filling import first_guess
+from fmodels.likelihood.learned import LEAST_DOF
 from fmodels.models.mixed.kernels.problem import Problem
 from fmodels.models.mixed.prepare import gap_batches
 from fmodels.models.mixed.prepare.columns import centre, whiten
@@ -41,7 +43,9 @@ def prepare(model: Options, curves: Curves, layout: Layout) -> tuple[Problem, Un
     guess = first_guess(values, missing)
     level = guess.mean() if fixed.constant.any() else 0.0
     transform = model.basis.build(guess - level, curves.axes)
-    transform = _decorrelated(transform, guess - level, fixed.matrix, missing)
+    learned = model.correlation == "learned" and len(values) - len(design.names) >= LEAST_DOF
+    shape = curves.values.shape[1:] if learned else None
+    transform = _fitted_to(transform, guess - level, fixed.matrix, missing, shape)
     coefficients = transform.forward(guess - level)
     least_squares = np.linalg.pinv(fixed.matrix) @ coefficients
     residuals = coefficients - fixed.matrix @ least_squares
@@ -73,20 +77,31 @@ def prepare(model: Options, curves: Curves, layout: Layout) -> tuple[Problem, Un
         gap_guess=guess[tuple(gaps.places.T)],
         gap_scale=gaps.scale,
         unobserved=gaps.unobserved,
+        learned=learned,
     )
     return problem._replace(prior=prior), units
 
 
-def _decorrelated(
-    transform: Transform, values: np.ndarray, x: np.ndarray, missing: np.ndarray
+def _fitted_to(
+    transform: Transform,
+    values: np.ndarray,
+    x: np.ndarray,
+    missing: np.ndarray,
+    shape: tuple[int, ...] | None,
 ) -> Transform:
-    """Curves with many gaps get no say, or the axes would bend to fit the first guess."""
+    """Rotate the transform, and given the grid's `shape` scale it too.
+
+    Curves with many gaps get no say, or the axes would bend to fit the first guess.
+    """
     sound = missing.mean(axis=1) < 0.1
     if not sound.any():
         return transform
-    coefficients, x = transform.forward(values[sound]), x[sound]
-    residuals = coefficients - x @ (np.linalg.pinv(x) @ coefficients)
-    return decorrelated(transform, residuals, len(x) - x.shape[1])
+    x, dof = x[sound], sound.sum() - x.shape[1]
+    values = transform.forward(values[sound]) if shape is None else values[sound]
+    residuals = values - x @ (np.linalg.pinv(x) @ values)
+    if shape is None:
+        return decorrelated(transform, residuals, dof)
+    return adapted(transform, residuals, dof, shape)
 
 
 def _check_design(design: Design, covariance: Covariances) -> None:

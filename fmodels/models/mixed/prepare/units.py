@@ -22,6 +22,14 @@ class RandomUnits(NamedTuple):
 
 
 @storable
+class Unshrunk(NamedTuple):
+    """The centred design's coefficients without their prior (p, K), and their covariance."""
+
+    estimate: np.ndarray
+    covariance: np.ndarray
+
+
+@storable
 @dataclass(frozen=True, eq=False)
 class Units:
     """How to read the draws. Effect a is `inverse(mixing[a] @ b * scale) + offset[a]`.
@@ -32,6 +40,7 @@ class Units:
         gaps: The curve and point of each missing value that was sampled, or -1 for padding.
         gap_guess, gap_scale: Such a value is `gap_guess + gap_scale * draw`.
         unobserved: The nodes of the layout that have no curve, in the order of the draws.
+        learned: Whether the covariance along the curve is learned.
     """
 
     transform: Transform
@@ -45,11 +54,16 @@ class Units:
     gap_guess: np.ndarray
     gap_scale: float
     unobserved: np.ndarray
+    learned: bool = False
 
     def levels_of(self, index: int) -> slice:
         """Where a random term lies among the draws of u."""
         sizes = [term.unwhiten.shape[1] for term in self.random]
         return slice(sum(sizes[:index]), sum(sizes[: index + 1]))
+
+    def loads(self, n: int) -> np.ndarray:
+        """The curves for each level of each random term, on average."""
+        return n / np.array([len(term.levels) for term in self.random], dtype=float)
 
     def in_order(self, terms: list[RandomTerm]) -> list[RandomTerm]:
         """A design's random terms, in the order of the draws."""

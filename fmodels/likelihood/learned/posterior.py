@@ -1,0 +1,186 @@
+"""The effects of a fit on the grid: a shrunk mean, and errors with the learned covariance."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fmodels.bases import Transform
+from fmodels.likelihood.learned.peaks import restore
+from fmodels.likelihood.learned.replicates import Replicates, independent_rows, quotient
+from fmodels.likelihood.learned.sources import Source
+
+_BLOCK = 500_000  # numbers drawn at a time, which stay in the cache
+_LARGE = 20_000_000  # numbers in an effect's draws, beyond which they are held in float32
+_RAMP = 0.4  # standard errors, over which shrinkage gives way
+
+
+class Part(NamedTuple):
+    """One source's effect on the coefficients: for term a, the root `gains[a] * curves.root`.
+
+    Attributes:
+        curves: Of coefficients, (m, K).
+        gains, plain_gains: (p, K), for the shrunk estimate and for the unpenalised one.
+        lead: The term by which the source is studentised.
+        stream: Parts with one stream are drawn in the same directions.
+    """
+
+    curves: Replicates
+    gains: np.ndarray
+    plain_gains: np.ndarray
+    lead: int
+    stream: int
+
+
+class Posterior:
+    """The mean and draws of p terms on the grid, and of any combination of them.
+
+    Shrinkage must not hide what the data show by themselves. So where the unpenalised estimate's
+    simultaneous band excludes 0 and the shrunk one's would not, the former takes over. It does too
+    where it is the more precise. Code the terms as a mean and differences, so that 0 means no
+    effect.
+
+    Args:
+        shrunk, plain: Coefficients (p, K), with and without the prior. `plain` may be None.
+        inflation: (T,): what multiplies every error, at points that many curves lack.
+    """
+
+    def __init__(
+        self,
+        transform: Transform,
+        shrunk: np.ndarray,
+        plain: np.ndarray | None,
+        parts: Sequence[Part],
+        count: int,
+        seed: int,
+        inflation: np.ndarray | float = 1.0,
+    ) -> None:
+        self.transform, self.parts, self.count, self.seed = transform, parts, count, seed
+        self.mean = transform.inverse(shrunk)
+        self._widths = np.ones_like(self.mean) * inflation
+        self._sources = [
+            self.source(part.curves, part.gains[part.lead], part.stream) for part in parts
+        ]
+        for term, estimate in enumerate(() if plain is None else transform.inverse(plain)):
+            self._give_way(term, estimate)
+
+    @classmethod
+    def from_influence(
+        cls,
+        transform: Transform,
+        smooth: np.ndarray,
+        plain: np.ndarray,
+        influence: np.ndarray,
+        dof: np.ndarray,
+        count: int,
+        seed: int,
+    ) -> "Posterior":
+        """For a model with a smooth prior, by a sandwich over independent curves or subjects.
+
+        Args:
+            smooth, plain: (p, T): the estimates on the grid, with and without the prior.
+            influence: (m, p, T): each unit's share of `plain`'s error, corrected for leverage.
+            dof: (p,): the degrees of freedom of each term's variance.
+        """
+        m, p, _ = influence.shape
+        roots = independent_rows(transform.forward(influence.reshape(m * p, -1)).reshape(m, -1))
+        shrunk, estimates, parts = transform.forward(smooth), transform.forward(plain), []
+        for a, root in enumerate(np.split(roots, p, axis=1)):
+            curves, own = Replicates(root, float(dof[a])), np.eye(p)[a, :, None]
+            shrunk[a], share = restore(estimates[a], shrunk[a], curves.sd, dof[a], transform.levels)
+            parts.append(Part(curves, own * np.sqrt(share), own * np.ones_like(share), a, 0))
+        return cls(transform, shrunk, estimates, parts, count, seed)
+
+    def source(self, curves: Replicates, gains: np.ndarray, *stream: int) -> Source:
+        root = self.transform.inverse(gains * curves.root)
+        return Source(root, curves.dof, self.count, (self.seed, 15, *stream))
+
+    def draws(self, weights: np.ndarray, offset: float = 0.0) -> np.ndarray:
+        """(count, T): of the sum of the terms with these weights. Their mean is exact."""
+        roots = [self._root(part, part.gains, weights) for part in self.parts]
+        return self.around(
+            weights @ self.mean + offset, list(zip(self._sources, roots, strict=True))
+        )
+
+    def sd(self, weights: np.ndarray) -> np.ndarray | None:
+        """That of `draws` without their Monte Carlo error, unless two sources share a stream."""
+        roots = [self._root(part, part.gains, weights) for part in self.parts]
+        used = [(p, root) for p, root in zip(self.parts, roots, strict=True) if root is not None]
+        if not used or len({part.stream for part, _ in used}) < len(used):
+            return None
+        # A t on 2 degrees of freedom has no variance. Its draws spread about as one on 2.2 do.
+        dofs = np.maximum([part.curves.dof for part, _ in used], 2.2)
+        return np.sqrt(dofs / (dofs - 2) @ np.array([np.square(r).sum(axis=0) for _, r in used]))
+
+    def companion(
+        self, mean: np.ndarray, gains: np.ndarray, own: list[tuple[Source, np.ndarray]]
+    ) -> np.ndarray:
+        """Draws of another function, with these `gains` (parts, K), and sources of its `own`."""
+        roots = [
+            self.transform.inverse(gain * part.curves.root)
+            for gain, part in zip(gains, self.parts, strict=True)
+        ]
+        return self.around(mean, [*zip(self._sources, roots, strict=True), *own])
+
+    def around(
+        self, mean: np.ndarray, errors: Sequence[tuple[Source, np.ndarray | None]]
+    ) -> np.ndarray:
+        used = [(source, root) for source, root in errors if root is not None]
+        spread = sum(np.linalg.norm(root, axis=0) for _, root in used)
+        # float32 is enough only if the draws' spread is well within its digits.
+        resolved = np.median(spread) > 1e-4 * np.median(np.abs(mean))
+        narrow = self.count * len(mean) > _LARGE and resolved
+        values = np.empty((self.count, len(mean)), np.float32 if narrow else float)
+        for points in self._blocks:
+            total = np.zeros(values[:, points].shape)
+            for source, root in used:
+                total += source.draws(root, points)
+            values[:, points] = total + (mean[points] - total.mean(axis=0))
+        return values
+
+    @cached_property
+    def _blocks(self) -> list[slice]:
+        step = max(_BLOCK // self.count, 1)
+        return [slice(start, start + step) for start in range(0, self.mean.shape[1], step)]
+
+    def _root(self, part: Part, gains: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+        """A part's root on the grid, for a combination of the terms. None if it plays no part."""
+        terms = np.flatnonzero((weights != 0) & gains.any(axis=1))
+        if not terms.size:
+            return None
+        root = self.transform.inverse(weights[terms] @ gains[terms] * part.curves.root)
+        for a in terms[(self._widths[terms] != 1).any(axis=1)]:
+            own = self.transform.inverse(weights[a] * gains[a] * part.curves.root)
+            root += (self._widths[a] - 1) * own
+        return root
+
+    def _give_way(self, term: int, plain: np.ndarray) -> None:
+        own = np.eye(len(self.mean))[term]
+        shrunk, unshrunk = (
+            [self._root(part, getattr(part, name), own) for part in self.parts]
+            for name in ("gains", "plain_gains")
+        )
+        sd, error = (
+            np.sqrt(sum(np.square(r).sum(axis=0) for r in roots if r is not None) + 0 * plain)
+            for roots in (shrunk, unshrunk)
+        )
+        critical = self._critical(shrunk, sd)
+        alone, with_prior = quotient(np.abs(plain), error), quotient(np.abs(self.mean[term]), sd)
+        weight = _ramp((alone - critical) / _RAMP + 1) * _ramp((critical - with_prior) / _RAMP + 1)
+        weight = np.maximum(weight * (with_prior < alone), _ramp(2 * (quotient(sd, error) - 1.25)))
+        self.mean[term] += weight * (plain - self.mean[term])
+        self._widths[term] *= 1 + weight * (quotient(error, sd) - 1)
+
+    def _critical(self, roots: list[np.ndarray | None], sd: np.ndarray) -> float:
+        """The 95% point of the largest error over `sd`."""
+        used = [pair for pair in zip(self._sources, roots, strict=True) if pair[1] is not None]
+        largest, scale = np.zeros(self.count), quotient(1.0, sd)
+        for points in self._blocks if used else ():
+            total = sum(source.draws(root, points) for source, root in used if root is not None)
+            largest = np.maximum(largest, np.abs(total * scale[points]).max(axis=1))
+        return float(np.quantile(largest, 0.95))
+
+
+def _ramp(x: np.ndarray) -> np.ndarray:
+    return np.clip(x, 0, 1)

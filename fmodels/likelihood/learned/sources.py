@@ -1,0 +1,59 @@
+"""Draws of an estimate's error, studentised as the estimate itself is.
+
+Rotate the residual curves at random, and call one of them the error. The t statistics along
+the curve are then a function of the cosines between one random direction and each point's
+residuals. Draws made so have exact t marginals, and a largest t that allows for the variance being
+estimated afresh at each point. A multivariate t, with one scale for the whole curve, misses that on
+rough curves.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from fmodels.likelihood.learned.replicates import quotient
+
+_BINS, _REACH = 8192, 24.0  # the table's size, and its largest log(1 + t^2)
+_KEPT = 2_000_000  # numbers in a source's draws, up to which it remembers its stretch
+
+
+class Source:
+    """One independent source of error, as curves whose cross products are its covariance.
+
+    Args:
+        root: (m, T): its effect on the term that it bears on most. Other terms have other roots.
+        dof: The degrees of freedom of those cross products.
+        count: The number of draws.
+        seed: Sources with the same seed and m are drawn in the same directions.
+    """
+
+    def __init__(self, root: np.ndarray, dof: float, count: int, seed: Sequence[int]) -> None:
+        rng, rows = np.random.default_rng(seed), len(root)
+        self.dof, self.dimensions = max(dof, 2.0), max(rows, round(dof), 2)
+        normal, hidden = rng.normal(size=(count, rows)), self.dimensions - rows
+        rest = rng.chisquare(hidden, count) if hidden else 0
+        self.directions = normal / np.sqrt(np.square(normal).sum(axis=1) + rest)[:, None]
+        self._unit = root * quotient(1.0, np.linalg.norm(root, axis=0))
+        self._stretch = self._stretch_at(slice(None)) if count * root.shape[1] <= _KEPT else None
+
+    def draws(self, root: np.ndarray, points: slice = slice(None)) -> np.ndarray:
+        """(count, points): the error of whatever has this root. It is linear in the root."""
+        stretch = self._stretch_at(points) if self._stretch is None else self._stretch[:, points]
+        return self.directions @ root[:, points] * stretch
+
+    def _stretch_at(self, points: slice) -> np.ndarray:
+        """What turns each cosine into a t variate on `dof` degrees of freedom."""
+        squares = np.square(self.directions @ self._unit[:, points], dtype=np.float32)
+        gain = (self.dimensions - 1) / np.maximum(1 - squares, 1e-7)
+        bins = (np.log1p(squares * gain) * (_BINS / _REACH)).astype(np.int32)
+        return np.sqrt(gain) * _t_over_t(self.dof, self.dimensions - 1).take(bins, mode="clip")
+
+
+@lru_cache(maxsize=64)
+def _t_over_t(wanted: float, given: int) -> np.ndarray:
+    """The ratio of the two t distributions' quantiles, by log(1 + t^2) of the given one."""
+    t = np.sqrt(np.expm1((np.arange(_BINS) + 0.5) * _REACH / _BINS))
+    tail = np.maximum(special.stdtr(given, -t), 1e-12)
+    return (-special.stdtrit(wanted, tail) / t).astype(np.float32)
