@@ -28,7 +28,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import fmodels as fm
 from benchmarks.common import Row, cold_and_warm, peak_gigabytes, real_data, sweep_time, timed
-from fmodels.models.classifier.training import read_study
+from fmodels.models.classifier.prepare.study import read_study
 from fmodels.sampling import variates
 from fmodels.sampling.runtime import key_data, precision, wrap_key
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NoReturn, Protocol, TypeVar, cast
 
 import jax
 import numpy as np
@@ -25,12 +25,39 @@ from fmodels.sampling.diagnostics import warn_unconverged
 from fmodels.sampling.runtime import in_threads
 
 Item = TypeVar("Item")
-Numbered = list[tuple[int, Any]]  # positions, each with a data set or its result
+Numbered = list[tuple[int, Item]]  # positions, each with a data set, a task or a result
 
 # On a CPU, vmap pays only while a batch's working arrays stay in the cache.
 _CPU_BATCH, _DEVICE_BATCH = 0.004, 1.0  # gigabytes
 _WIDEST = 128
 _PARCELS = 8  # an executor gets at least this many pieces of work, if there are enough data sets
+
+
+class Result(Protocol):
+    """A fit, or a trained classifier."""
+
+    @property
+    def problems(self) -> list[str]: ...
+
+    def save(self, path: str | PathLike[str]) -> None: ...
+
+
+ResultT = TypeVar("ResultT", bound=Result)
+
+
+class Batchable(Protocol[ResultT]):
+    """A model or a classifier, which fits in two steps."""
+
+    @property
+    def prepare(self) -> Callable[..., Task]: ...
+
+    def solve(self, tasks: list[Task], seeds: list[int], progress: bool) -> list[ResultT]: ...
+
+
+class Cluster(Protocol):
+    """A Dask client."""
+
+    def get_executor(self, *, pure: bool) -> Executor: ...
 
 
 @dataclass(frozen=True)
@@ -43,22 +70,22 @@ class FailedFit:
     def __bool__(self) -> bool:
         return False
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> NoReturn:
         reason = "" if name.startswith("_") else f": data set {self.position} failed. {self.error}"
         raise AttributeError(f"A FailedFit has no {name}{reason}")
 
 
 def fit_many(
-    model: Any,
-    datasets: Iterable[Any],
+    model: Batchable[ResultT],
+    datasets: Iterable[Curves | Observations | tuple],
     seed: int = 0,
-    executor: Any = None,
+    executor: Executor | Cluster | None = None,
     *,
     out: str | PathLike[str] | None = None,
     progress: bool = True,
     batch_memory: float | None = None,
-    **options: Any,
-) -> list[Any]:
+    **options: object,
+) -> list[ResultT | FailedFit]:
     """The results of `model.fit(data, seed, **options)` for each data set, in order.
 
     Data sets of one shape share a compilation and run together under `vmap`. One that fails leaves
@@ -83,14 +110,14 @@ def fit_many(
     if out is not None and Path(out).is_file():
         raise InputError(f"out= names a folder, but {out} is a file.")
     pending = list(enumerate(datasets))
-    results, paths = dict[int, Any](), dict[int, Path]()
+    results, paths = dict[int, ResultT | FailedFit](), dict[int, Path]()
     if out is not None:
         Path(out).mkdir(parents=True, exist_ok=True)
         for position, data in pending:
             with suppress(InputError, TypeError):  # no file yet, a damaged one, or no data set
                 name = f"{position:04d}-{_digest(model, data, seed, options)}.nc"
                 paths[position] = Path(out) / name
-                results[position] = load(paths[position])
+                results[position] = cast(ResultT, load(paths[position]))
     with tqdm(total=len(pending), initial=len(results), unit=" fits", disable=not progress) as bar:
         pending = [pair for pair in pending if pair[0] not in results]
         work = (model, seed, batch_memory, options)
@@ -110,8 +137,12 @@ def fit_many(
 
 
 def _here(
-    pending: Numbered, model: Any, seed: int, batch_memory: float | None, options: dict[str, Any]
-) -> Iterator[tuple[int, Any]]:
+    pending: Numbered,
+    model: Batchable[ResultT],
+    seed: int,
+    batch_memory: float | None,
+    options: dict[str, object],
+) -> Iterator[tuple[int, ResultT | FailedFit]]:
     if batch_memory is None:
         batch_memory = _CPU_BATCH if jax.default_backend() == "cpu" else _DEVICE_BATCH
     for alike in _grouped(pending, _outline):
@@ -130,7 +161,9 @@ def _here(
                 yield from _solve(model, batch, len(batches[0]), seed)
 
 
-def _solve(model: Any, batch: list[tuple[int, Task]], width: int, seed: int) -> Numbered:
+def _solve(
+    model: Batchable[ResultT], batch: Numbered[Task], width: int, seed: int
+) -> Numbered[ResultT | FailedFit]:
     """A short batch is padded to `width`, so that it needs no compilation of its own."""
     tasks = [task for _, task in batch + batch[-1:] * (width - len(batch))]
     try:
@@ -147,7 +180,7 @@ def _parcel(pending: Numbered, *work: Any) -> Numbered:
     return list(_here(pending, *work))
 
 
-def _elsewhere(executor: Executor, pending: Numbered, work: tuple) -> Iterator[tuple[int, Any]]:
+def _elsewhere(executor: Executor, pending: Numbered, work: tuple) -> Iterator[tuple]:
     size = min(-(-len(pending) // _PARCELS), _WIDEST)
     parcels = [parcel for alike in _grouped(pending, _outline) for parcel in _split(alike, size)]
     futures = {executor.submit(_parcel, parcel, *work): parcel for parcel in parcels}
@@ -162,8 +195,8 @@ def _elsewhere(executor: Executor, pending: Numbered, work: tuple) -> Iterator[t
             future.cancel()
 
 
-def _usable(executor: Any) -> Executor | None:
-    if hasattr(executor, "get_executor"):
+def _usable(executor: Executor | Cluster | None) -> Executor | None:
+    if executor is not None and hasattr(executor, "get_executor"):
         return executor.get_executor(pure=False)
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be a concurrent.futures executor, not {executor!r}.")
@@ -174,7 +207,7 @@ def _usable(executor: Any) -> Executor | None:
             RuntimeWarning,
         )
         return None
-    return executor
+    return cast(Executor | None, executor)
 
 
 def _forks_jax(pool: Any) -> bool:
@@ -183,13 +216,13 @@ def _forks_jax(pool: Any) -> bool:
     return pool._mp_context.get_start_method() == "fork" and backends_are_initialized()
 
 
-def _outline(data: Any) -> Hashable:
+def _outline(data: object) -> Hashable:
     """A cheap stand-in for a task's shape, which spares holding every task at once."""
     values = data[0] if isinstance(data, tuple) and data else data
     return getattr(getattr(values, "values", values), "shape", None)
 
 
-def _grouped(pairs: Numbered, key: Callable[[Any], Hashable]) -> list[Numbered]:
+def _grouped(pairs: Numbered[Item], key: Callable[[Item], Hashable]) -> list[Numbered[Item]]:
     groups = defaultdict(list)
     for pair in pairs:
         groups[key(pair[1])].append(pair)
@@ -207,7 +240,7 @@ class _Fingerprint(Encoder):
         return str(value)
 
 
-def _digest(model: Any, data: Any, seed: int, options: dict[str, Any]) -> str:
+def _digest(model: object, data: object, seed: int, options: dict[str, object]) -> str:
     encoder = _Fingerprint()
     settings = model.get_params(deep=False) if hasattr(model, "get_params") else model
     asked = sorted((name, str(value)) for name, value in options.items())
@@ -219,7 +252,7 @@ def _digest(model: Any, data: Any, seed: int, options: dict[str, Any]) -> str:
     return digest.hexdigest()[:12]
 
 
-def _report(results: list[Any]) -> None:
+def _report(results: list[ResultT | FailedFit]) -> None:
     if failed := [result for result in results if isinstance(result, FailedFit)]:
         warn(
             f"The data sets at positions {listing(result.position for result in failed)} could not "

@@ -105,6 +105,7 @@ class Fatal:
         return MODEL.solve(*arguments)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
     distributed = pytest.importorskip("distributed")
     datasets = [*map(curves, range(5)), replace(curves(5), value_label="last")]
@@ -120,6 +121,7 @@ def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
     assert_same_as_single_fits(fits, datasets)
 
 
+@pytest.mark.slow
 def test_a_killed_fit_resumes_and_the_cache_is_filled(tmp_path):
     options = QUICK | {"thin": 3000, "draws": 60, "chains": 1}
     script = f"""
@@ -140,6 +142,7 @@ MODEL.fit(curves(0), checkpoint={str(tmp_path)!r}, **{options})
     np.testing.assert_array_equal(resumed.chains.draws["b"], whole.chains.draws["b"])
 
 
+@pytest.mark.slow
 def test_an_fcar_fit_sharded_over_devices_gives_the_same_draws(tmp_path):
     fit = "fm.FCAR('~ 1', fm.Graph.lattice(2, 4)).fit(curves(0), **QUICK).rho.draws"
     script = f"""

@@ -24,8 +24,6 @@ LAYERS = [
 ]
 ROOMS = ["kernels", "prepare", "numpyro_model", "plots", "fit", "model"]
 UNMOVED = [
-    ("classifier",),
-    ("dirichlet",),
     # to be moved
     ("gmrf",),
     ("profile",),

@@ -4,7 +4,7 @@ A curve has the dimension `t` and an image `row` and `col`. Areas have `area`, a
 `location`, with their positions as further coordinates.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -15,12 +15,12 @@ from scipy import ndimage
 
 from fmodels.data.errors import InputError
 from fmodels.data.grids import quadrature_weights
+from fmodels.likelihood.arrays import blocks as blocks
 
 # A region: everywhere, (low, high), such a pair for each axis, or a mask.
 Over: TypeAlias = slice | Sequence[object] | np.ndarray | xr.DataArray | None
 
 _ORDERED = ("t", "row", "col")
-_BLOCK = 2_000_000
 
 
 def on(domain: xr.DataArray, values: ArrayLike, name: str | None = None) -> xr.DataArray:
@@ -113,9 +113,3 @@ def region_table(flags: xr.DataArray, **summaries: xr.DataArray) -> pd.DataFrame
             table[str(dim)] = regions[dim].first()
     table |= {"points": regions.size()} | {name: regions[name].mean() for name in summaries}
     return pd.DataFrame(table).reset_index(drop=True)
-
-
-def blocks(count: int, width: int) -> Iterator[slice]:
-    """Slices that cut `count` rows of `width` numbers into pieces of a few megabytes."""
-    step = max(1, _BLOCK // max(width, 1))
-    return (slice(start, start + step) for start in range(0, count, step))

@@ -15,6 +15,7 @@ SHORT = {"warmup": 100, "draws": 100, "thin": 1}
 GRAPH = fm.Graph.lattice(4, 6)
 _rng = np.random.default_rng(0)
 TABLE = pd.DataFrame({"group": ["a", "b"] * (N // 2), "area": range(N), "id": np.arange(N) // 4})
+TABLE["class"] = (TABLE["id"] % 2).astype(str)
 TABLE.index = [f"row {i}" for i in _rng.permutation(N)]
 TRUTH = np.sin(np.arange(T) / 3) + 2 * (TABLE["group"] == "b").to_numpy()[:, None]
 CURVES = fm.Curves(TRUTH + 0.3 * _rng.normal(size=(N, T)), np.arange(T) / 2, TABLE)
@@ -30,6 +31,11 @@ COUNTS = fm.Observations(COUNTS.assign(truth=LONG["size"] * np.exp(LONG["truth"]
 CASES = {
     "fmm": (fm.FMM("~ group + (1 | id)"), HOLED, SHORT),
     "fcar": (fm.FCAR("~ group", GRAPH, "area"), CURVES, SHORT),
+    "gp": (fm.GPAnova("group"), HOLED, SHORT),
+    "sdp": (fm.SDPAnova("group"), CURVES, SHORT),
+    "hdp": (fm.HDPAnova("group", truncation=4), CURVES, SHORT),
+    "nested": (fm.NestedHDPAnova("group", truncation=4), READINGS, SHORT | {"warmup": 500}),
+    "classifier": (fm.FMMClassifier(formula="~ group", **SHORT), CURVES, {}),
 }
 
 
@@ -37,6 +43,8 @@ CASES = {
 def fitted(name):
     model, data, options = CASES[name]
     with warnings.catch_warnings(action="ignore", category=fm.ConvergenceWarning):
+        if isinstance(model, fm.FMMClassifier):
+            return model.fit(data, TABLE["id"] % 2).fit_
         return model.fit(data, progress=False, **options)
 
 
@@ -65,7 +73,7 @@ def test_a_curve_is_the_uncertain_form_of_a_prediction(fit):
 
 
 def test_curves_share_their_draws(fit):
-    a, b, again = (fit.curve({"group": level}) for level in "aba")
+    a, b, again = (fit.curve({"group": level, "class": "0"}) for level in "aba")
     assert float((a - again).sd.max()) == 0
     gap = (b - a) if fit.data is not COUNTS else (b / a).apply(np.log)
     assert abs(float(gap.average().mean) - 2) < 0.15

@@ -1,5 +1,5 @@
 """Functional ANOVA with Gaussian and Dirichlet processes (Nguyen and Gelfand, 2014)."""
 
-from fmodels.models.dirichlet.models import GPAnova, HDPAnova, NestedHDPAnova, SDPAnova
+from fmodels.models.dirichlet.model import GPAnova, HDPAnova, NestedHDPAnova, SDPAnova
 
 __all__ = ["GPAnova", "HDPAnova", "NestedHDPAnova", "SDPAnova"]

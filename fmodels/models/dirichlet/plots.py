@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fmodels.data import Curves, InputError
-from fmodels.models.dirichlet.layout import Layout
+from fmodels.data import Curves, InputError, Observations
+from fmodels.models.dirichlet.prepare.layout import Layout
 from fmodels.results import Effect
 from fmodels.results.plots import COLOURS, axes_or_new, label_axes, legend, literal, panels
 
@@ -19,7 +19,11 @@ _SHOWN = 40  # curves of each group
 
 
 def plot_groups(
-    effects: list[Effect], data: Any, layout: Layout, level: float, ax: Axes | None = None
+    effects: list[Effect],
+    data: Curves | Observations,
+    layout: Layout,
+    level: float,
+    ax: Axes | None = None,
 ) -> Axes:
     ax = axes_or_new(ax)
     for u, colour in zip(range(len(effects)), cycle(COLOURS)):

@@ -1,0 +1,1 @@
+"""Densities, labellings and calibration, on arrays without units or labels."""

@@ -1,0 +1,1 @@
+"""From X, y and covariates to validated curves, and their coefficients."""

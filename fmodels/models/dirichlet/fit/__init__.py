@@ -1,0 +1,1 @@
+"""The four models' results, and the questions that they answer."""

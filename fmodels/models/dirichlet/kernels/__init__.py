@@ -1,0 +1,1 @@
+"""The samplers: pure JAX, on arrays without units or labels."""

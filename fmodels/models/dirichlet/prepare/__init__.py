@@ -1,0 +1,1 @@
+"""From curves or readings to the arrays that a sampler runs on."""
