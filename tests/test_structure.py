@@ -25,8 +25,6 @@ LAYERS = [
 ROOMS = ["kernels", "prepare", "numpyro_model", "plots", "fit", "model"]
 UNMOVED = [
     # to be moved
-    ("gmrf",),
-    ("profile",),
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from fmodels.data import Curves, Graph, InputError
 from fmodels.data.errors import check_choice, check_count, check_type
-from fmodels.models.profile.preparation import neighbours
+from fmodels.models.profile.prepare.maps import neighbours
 
 
 class ArealSample(NamedTuple):

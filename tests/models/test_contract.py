@@ -36,6 +36,10 @@ CASES = {
     "hdp": (fm.HDPAnova("group", truncation=4), CURVES, SHORT),
     "nested": (fm.NestedHDPAnova("group", truncation=4), READINGS, SHORT | {"warmup": 500}),
     "classifier": (fm.FMMClassifier(formula="~ group", **SHORT), CURVES, {}),
+    "profile": (fm.ProfileFCAR("~ group", GRAPH, "area"), HOLED, {}),
+    "gmrf": (fm.GMRFAnova("~ group"), HOLED, {}),
+    "gmrf_readings": (fm.GMRFAnova("~ group"), READINGS, {}),
+    "gmrf_counts": (fm.GMRFAnova("~ group", family="poisson", exposure="size"), COUNTS, {}),
 }
 
 

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from os import PathLike
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
-from fmodels.data import Curves, Observations
 from fmodels.data.errors import (
     InputError,
     check_choice,
@@ -20,20 +19,18 @@ from fmodels.data.errors import (
 )
 from fmodels.data.formula import parse
 from fmodels.data.registry import storable
-from fmodels.models.base import Model, Task
-from fmodels.models.gmrf import engine, reports
-from fmodels.models.gmrf.assembly import Setup, assemble
-from fmodels.models.gmrf.families import FAMILIES
-from fmodels.models.gmrf.fit import GMRFFit
-from fmodels.models.gmrf.integration import MAX_GRID, RULES, integrate
-from fmodels.models.gmrf.layout import lay_out
-from fmodels.models.gmrf.priors import Besag, Matern, Prior, RandomWalk
-from fmodels.models.gmrf.readings import gather
+from fmodels.data.types import FilePath
+from fmodels.models.base import Data, Model, Task
+from fmodels.models.gmrf.fit import GMRFFit, reports
+from fmodels.models.gmrf.kernels import engine
+from fmodels.models.gmrf.kernels.families import FAMILIES
+from fmodels.models.gmrf.kernels.integration import MAX_GRID, RULES, integrate
+from fmodels.models.gmrf.prepare import assembly
+from fmodels.models.gmrf.prepare.assembly import Setup
+from fmodels.models.gmrf.prepare.priors import Besag, Matern, Prior, RandomWalk
 from fmodels.sampling.checkpoint import Checkpoint
 from fmodels.sampling.driver import MAX_MEMORY, check_memory
 from fmodels.sampling.runtime import dtype_name, n_bytes, precision, signature
-
-Data = Curves | Observations
 
 
 class _Order(NamedTuple):
@@ -43,7 +40,7 @@ class _Order(NamedTuple):
     draws: int
     solver: str
     dtype: str
-    checkpoint: str | PathLike[str] | None
+    checkpoint: FilePath | None
 
 
 @storable
@@ -109,10 +106,10 @@ class GMRFAnova(Model[GMRFFit]):
         integration: str = "auto",
         solver: str = "auto",
         draws: int | None = None,
-        dtype: Any = "float64",
-        checkpoint: str | PathLike[str] | None = None,
+        dtype: DTypeLike = "float64",
+        checkpoint: FilePath | None = None,
         max_memory: float = MAX_MEMORY,
-        **unknown: Any,
+        **unknown: object,
     ) -> Task:
         """Validate the data. These are the options that `fit` takes.
 
@@ -155,16 +152,15 @@ class GMRFAnova(Model[GMRFFit]):
         return Task(signature(problem), size, order)
 
     def set_up(self, data: Data, solver: str = "auto", dtype: str = "float64") -> Setup:
-        """The latent Gaussian model on `data`. A loaded fit builds it again from here."""
-        check_type("data", data, Curves, Observations)
-        if self.errors == "ar1" and not (isinstance(data, Curves) and len(data.axes) == 1):
-            raise InputError("errors='ar1' needs Curves on a line. See Curves.from_long.")
-        readings = gather(data, self.prior, self.family, self.trials or self.exposure)
-        return assemble(self, readings, lay_out(self, data, readings), solver, dtype)
+        """The latent Gaussian model on `data`."""
+        return assembly.set_up(self, data, solver, dtype)
 
     def solve(self, tasks: list[Task], seeds: list[int], progress: bool) -> list[GMRFFit]:
         orders: list[_Order] = [task.payload for task in tasks]
-        routines = [integrate(o.setup, o.rule, seed) for o, seed in zip(orders, seeds, strict=True)]
+        routines = [
+            integrate(o.setup.problem, o.setup.hypers, o.setup.constant, o.rule, seed)
+            for o, seed in zip(orders, seeds, strict=True)
+        ]
         problems, first = [order.setup.problem for order in orders], orders[0]
         store = None
         if first.checkpoint is not None:

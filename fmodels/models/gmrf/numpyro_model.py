@@ -1,7 +1,6 @@
 """The same model in NumPyro, reading by reading, with each function in its prior's eigenvectors."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,15 +8,13 @@ import numpyro
 from jax import Array, nn
 from numpyro import distributions as dist
 
-from fmodels.models.gmrf.assembly import Setup, lags_between
-from fmodels.models.gmrf.hyper import Batch, Hyper, dispersion
-from fmodels.models.gmrf.layout import Block
-
-if TYPE_CHECKING:
-    from fmodels.models.gmrf.model import GMRFAnova
+from fmodels.models.gmrf.kernels.hyper import Batch, Hyper, dispersion
+from fmodels.models.gmrf.prepare.assembly import Setup, lags_between
+from fmodels.models.gmrf.prepare.layout import Block
+from fmodels.models.gmrf.prepare.options import Options
 
 
-def build(model: "GMRFAnova", setup: Setup) -> Callable[[], None]:
+def build(model: Options, setup: Setup) -> Callable[[], None]:
     layout, readings, priors = setup.layout, setup.readings, setup.problem.priors
     a = setup.matrix().tocoo()
     on_domain = layout.space.interpolate(readings.region.places).toarray()
@@ -84,7 +81,7 @@ def _sample_block(block: Block, batch: Batch, coefficients: Array) -> Array:
     return weighted @ vectors.T / np.sqrt(block.space.mass)
 
 
-def _response(family: str, eta: Array, phi: Array, size: np.ndarray) -> Any:
+def _response(family: str, eta: Array, phi: Array, size: np.ndarray) -> dist.Distribution:
     match family:
         case "gaussian":
             return dist.Normal(eta, phi**-0.5)

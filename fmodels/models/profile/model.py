@@ -1,21 +1,24 @@
 """ProfileFCAR: what a user writes down."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from fmodels.data import Curves, Graph, InputError
 from fmodels.data.errors import check_choice, check_share, check_type, listing, warn
 from fmodels.data.formula import parse
 from fmodels.data.registry import storable
 from fmodels.models.base import Model, Task
-from fmodels.models.profile import estimators, gaps
-from fmodels.models.profile.estimators import Estimate
+from fmodels.models.profile import kernels
 from fmodels.models.profile.fit import ProfileFit
-from fmodels.models.profile.preparation import Coordinates, Map, lay_out, reduce
+from fmodels.models.profile.kernels import Arrays, Estimate
+from fmodels.models.profile.prepare import gaps
+from fmodels.models.profile.prepare.maps import Coordinates, Map, lay_out, reduce
 from fmodels.sampling.compiler import compiled
 from fmodels.sampling.runtime import ONE_BATCH, dtype_name, n_bytes, precision, signature, stack
 
@@ -38,11 +41,18 @@ class ProfileFCAR(Model[ProfileFit, Curves]):
 
     Args:
         formula: The fixed effects of the mean, such as "~ 1" or "~ region".
+        graph: The areas and their neighbours.
         area: The column that holds each curve's graph id. By default, the row labels.
         method: "reml", with a likelihood-ratio interval, or the paper's "alternating" algorithm.
         fve: The share of variance that the components must explain. By default 0.95 when
             alternating, while REML uses all that it can.
         weights: "row", where d_i is the number of neighbours, or "binary", where d_i is 1.
+
+    >>> from fmodels.simulate import fcar_curves
+    >>> graph = Graph.lattice(8, 8, torus=True)
+    >>> low, high = ProfileFCAR("~ 1", graph).fit(fcar_curves(graph, 0.6).curves).interval(0.999)
+    >>> 0 < low < 0.6 < high
+    True
     """
 
     formula: str
@@ -69,7 +79,7 @@ class ProfileFCAR(Model[ProfileFit, Curves]):
             return []
         return ["With weights='binary' the graph's edge weights have no effect: 'row' uses them."]
 
-    def prepare(self, data: Curves, *, dtype: Any = "float64", **unknown: Any) -> Task:
+    def prepare(self, data: Curves, *, dtype: DTypeLike = "float64", **unknown: object) -> Task:
         if unknown:
             raise InputError(f"ProfileFCAR.fit has no option {listing(unknown)}.")
         dtype = dtype_name(dtype)
@@ -94,6 +104,15 @@ class ProfileFCAR(Model[ProfileFit, Curves]):
             for order, estimate, seed in zip(orders, estimates, seeds, strict=True)
         ]
 
+    def numpyro_model(self, data: Curves) -> Callable[[], None]:
+        """A Bayesian form of the model on complete `data`, as a NumPyro function of no arguments.
+
+        It has the sites `rho` and `beta`, and Gamma is integrated out.
+        """
+        from fmodels.models.profile.numpyro_model import build
+
+        return build(self, data)
+
     def _interim(
         self, shape: tuple[int, ...], laid: Map, spread: np.ndarray | None
     ) -> tuple[Estimate, Coordinates]:
@@ -101,14 +120,14 @@ class ProfileFCAR(Model[ProfileFit, Curves]):
         return _estimate("reml", [(arrays,)], "float64")[0], coordinates
 
     def _alternating_arguments(
-        self, laid: Map, shape: tuple[int, ...], spread: np.ndarray | None, arrays: Any
+        self, laid: Map, shape: tuple[int, ...], spread: np.ndarray | None, arrays: Arrays
     ) -> tuple:
         """The paper centres by ordinary least squares. Unobserved areas take their expectations."""
         least_squares = np.linalg.pinv(arrays.x)
         residuals = least_squares @ arrays.y
         if laid.unobserved.size:
             rho = float(self._interim(shape, laid, spread)[0].rho)
-            plain = arrays.y - arrays.x @ residuals
+            plain = np.array(arrays.y - arrays.x @ residuals)
             plain[laid.unobserved] = gaps.conditional_residuals(laid, rho, plain, laid.unobserved)
             residuals = least_squares @ (arrays.y - plain)
         return arrays, residuals
@@ -116,7 +135,7 @@ class ProfileFCAR(Model[ProfileFit, Curves]):
 
 def kernel(method: str, arguments: tuple) -> Estimate:
     """Estimate each data set along the first axis."""
-    return jax.vmap(getattr(estimators, method))(*arguments)
+    return jax.vmap(getattr(kernels, method))(*arguments)
 
 
 _kernel = compiled(kernel, static_argnums=0)

@@ -1,19 +1,38 @@
 """The figures of a ProfileFCAR fit."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Protocol
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fmodels.results import figures, plots
-
-if TYPE_CHECKING:
-    from fmodels.models.profile.fit import ProfileFit
+from fmodels.models.profile.prepare.options import Options
+from fmodels.results import Effect, figures, plots
 
 
-def overview(fit: "ProfileFit", level: float, **options: Any) -> Figure:
+class Estimates(Protocol):
+    """What the figures show of a fit."""
+
+    @property
+    def model(self) -> Options: ...
+    @property
+    def terms(self) -> list[str]: ...
+    @property
+    def rho(self) -> float: ...
+    @property
+    def on_boundary(self) -> bool: ...
+    @property
+    def covariance(self) -> xr.DataArray: ...
+    @property
+    def naive_covariance(self) -> xr.DataArray: ...
+    def effect(self, name: str) -> Effect: ...
+    def interval(self, level: float) -> tuple[float, float]: ...
+    def log_likelihood(self, rho: np.ndarray) -> np.ndarray: ...
+
+
+def overview(fit: Estimates, level: float, **options: object) -> Figure:
     figure, axes = plots.panels(4 + len(fit.terms))
     modelled, naive = fit.covariance, fit.naive_covariance
     shared = plots.colour_scale([modelled, naive])
@@ -29,7 +48,7 @@ def overview(fit: "ProfileFit", level: float, **options: Any) -> Figure:
     return figures.fill_panels(figure, axes[4:], effects, level, **options)
 
 
-def profile(fit: "ProfileFit", ax: Axes | None, level: float) -> Axes:
+def profile(fit: Estimates, ax: Axes | None, level: float) -> Axes:
     ax = plots.axes_or_new(ax)
     grid = np.linspace(*fit.interval(1 - 1e-5), 200)
     ax.plot(grid, fit.log_likelihood(grid), color=plots.BLUE)

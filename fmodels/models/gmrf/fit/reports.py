@@ -1,0 +1,126 @@
+"""What a fit says about itself: its notes, its problems and its WAIC."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from fmodels.data.errors import listing
+from fmodels.data.levels import lookalikes
+from fmodels.data.tables import factor
+from fmodels.models.gmrf.kernels.families import FAMILIES
+from fmodels.models.gmrf.kernels.hyper import dispersion
+from fmodels.models.gmrf.kernels.integration import Integral
+from fmodels.models.gmrf.kernels.mixture import Mixture
+from fmodels.models.gmrf.prepare.assembly import Setup, lags_between
+from fmodels.models.gmrf.prepare.options import Options
+from fmodels.models.gmrf.prepare.priors import Besag, RandomWalk
+from fmodels.results.domains import blocks
+from fmodels.sampling.runtime import precision
+
+_RULES = {"grid": "a grid", "ccd": "a central composite design", "sample": "an importance sample"}
+
+
+def problems(integral: Integral) -> list[str]:
+    found = []
+    if integral.distance > 1:
+        found.append(
+            "The search for the hyperparameters' mode did not converge: it stopped about "
+            f"{integral.distance:.2g} posterior sds short. Try a simpler model, or fewer knots."
+        )
+    if integral.lost > 0.02:
+        found.append(
+            f"The search for the effects did not converge on {integral.lost:.0%} of the "
+            "hyperparameters' range, which was left out. Try a lower order, or fewer nodes."
+        )
+    effective = 1 / (integral.weights**2).sum()
+    if integral.rule != "mode" and effective < (20 if integral.rule == "sample" else 1.5):
+        found.append(
+            f"The integration over the hyperparameters rests on about {effective:.0f} points, so "
+            "bands may be too narrow. Remove terms that the data say little about."
+        )
+    return found
+
+
+def smooth_notes(model: Options, setup: Setup) -> list[str]:
+    """On the spelling of the factors that smooths vary by."""
+    table, names = setup.readings.table, dict.fromkeys(filter(None, model.smooths.values()))
+    return [note for name in names for note in lookalikes(name, factor(table, name)[1])]
+
+
+def notes(model: Options, setup: Setup, integral: Integral) -> list[str]:
+    readings, space, prior = setup.readings, setup.layout.space, model.prior
+    found = ["The hyperparameters are fixed at their mode, so bands are somewhat too narrow."]
+    if integral.rule != "mode":
+        count = len(integral.weights)
+        found = [
+            f"The hyperparameters are integrated over {_RULES[integral.rule]} of {count} points."
+        ]
+    found += [note for design in setup.layout.designs.values() for note in design.notes]
+    found += smooth_notes(model, setup)
+    if readings.n_missing:
+        found.append(f"{readings.n_missing} missing readings are treated as unknown.")
+    if isinstance(prior, Besag):
+        graph = prior.graph
+        if unobserved := len(graph) - len(np.unique(readings.place)):
+            found.append(f"{unobserved} areas have no readings, and are predicted from the others.")
+        if graph.n_components > 1:
+            found.append(
+                f"Each of the graph's {graph.n_components} components has its own level, so an "
+                f"island rests on its own readings alone. Islands: {listing(graph.islands)}."
+            )
+    if isinstance(prior, RandomWalk) and len(space) < len(readings.region.places):
+        found.append(
+            f"The functions are linear between {len(space)} knots, for "
+            f"{len(readings.region.places)} places. RandomWalk(knots=) sets their number."
+        )
+    medians = np.exp(np.median(integral.quantiles, axis=0))
+    for hyper, median in zip(setup.hypers, medians, strict=True):
+        if hyper.kind == "range" and median < 2.5 * space.step:
+            found.append(f"{hyper.name} is short for this mesh. Raise Matern(nodes=) for detail.")
+    if setup.layout.means.any():
+        found.append("Numeric covariates with a constant effect are centred at their means.")
+    return found
+
+
+def waic(model: Options, setup: Setup, mixture: Mixture) -> pd.Series:
+    """With AR(1) errors, each reading is scored given the one before it on its curve."""
+    readings, layout, family = setup.readings, setup.layout, FAMILIES[model.family]
+    x, y, centre = mixture.draws[:, :1000], readings.y, layout.centre
+    thetas = mixture.integral.thetas[mixture.components[:1000]]
+    if model.family == "gaussian":
+        y, centre = (y - centre) / layout.scale, 0.0
+    constants = family.constant(y, readings.size) - np.log(layout.scale)
+    sums, a, cell = np.array(family.statistics(y, readings.size)), setup.matrix(), setup.pooled.cell
+    lags = np.zeros(len(y))
+    if model.errors == "ar1":
+        later, gaps = lags_between(readings)
+        lags[later], rho = gaps, setup.hypers[-1].report(thetas[:, -1])
+    scores = []
+    with precision():
+        own = thetas[:, len(setup.hypers) - bool(family.dispersion) - (model.errors == "ar1") :]
+        phi = np.asarray(jax.vmap(lambda theta: dispersion(theta, model.family))(own))
+        for part in blocks(len(y), x.shape[1]):
+            eta, weight = centre + a[cell[part]] @ x, phi
+            if model.errors == "ar1":
+                before = np.arange(len(y))[part] - 1
+                r = rho ** lags[part, None] * (lags[part, None] > 0)
+                eta, weight = eta + r * (y[before, None] - a[cell[before]] @ x), phi / (1 - r**2)
+            scores.append(np.asarray(_score(model.family, eta, sums[:, part, None], weight)))
+    fit, penalty = np.hstack(scores)
+    each = -2 * (fit + constants - penalty)
+    error = np.sqrt(len(each)) * each.std()
+    return pd.Series({"waic": each.sum(), "se": error, "effective parameters": penalty.sum()})
+
+
+@partial(jax.jit, static_argnums=0)
+def _score(family: str, eta: Array, sums: Array, phi: Array) -> Array:
+    """Each reading's log mean likelihood over the draws, and the variance of its log."""
+    values = FAMILIES[family].log_likelihood(eta, sums, phi)
+    return jnp.stack(
+        [logsumexp(values, axis=1) - jnp.log(eta.shape[1]), values.var(axis=1, ddof=1)]
+    )

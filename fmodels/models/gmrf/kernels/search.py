@@ -1,0 +1,99 @@
+"""Find the mode of the hyperparameters' posterior, and its curvature there."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from fmodels.models.gmrf.kernels.engine import Request, Steps
+from fmodels.sampling.compiler import ROUGH, compiled
+
+_ROUNDS = 12
+_NUDGE = 0.02  # in theta, for differences of the gradient
+_LONGEST_STEP = 1.5  # in any one log sd or log range
+_NEARBY = 0.5  # posterior sds, within which the curvature is not worth finding again
+_FLATTEST = 0.2  # curvature: the priors alone give about this much
+
+
+class Point(NamedTuple):
+    theta: np.ndarray
+    value: float
+    gradient: np.ndarray
+    mode: np.ndarray
+    widest: float = 0.0
+
+
+class Peak(NamedTuple):
+    """The best point found. `distance` is how many posterior sds may still lie to the mode."""
+
+    point: Point
+    covariance: np.ndarray
+    distance: float
+
+
+def visit(theta: np.ndarray, start: np.ndarray) -> Steps[Point]:
+    """Evaluate one point. Where the arithmetic breaks down, the value is minus infinity."""
+    result = yield Request(theta[None], start)
+    if not (result.converged[0] and np.isfinite(result.value[0] + result.gradient.sum())):
+        return Point(theta, -np.inf, 0 * theta, start)
+    gradient, mode = np.asarray(result.gradient[0]), np.asarray(result.mode[0])
+    return Point(theta, float(result.value[0]), gradient, mode, float(result.widest[0]))
+
+
+def find_peak(point: Point) -> Steps[Peak]:
+    """L-BFGS, restarted now and then in coordinates that the current curvature makes round.
+
+    The curvature differs by factors of a million between, say, the noise and a weak effect's sd.
+    """
+    stuck, root = False, (yield from _root_covariance(point))
+    for rounds_left in reversed(range(_ROUNDS)):
+        distance = float(np.linalg.norm(point.gradient @ root))
+        if distance < 0.15 or stuck or not rounds_left:
+            break
+        before = point
+        point = yield from _climb(point, root)
+        stuck = point.value < before.value + 1e-3
+        if np.linalg.norm(np.linalg.solve(root, point.theta - before.theta)) > _NEARBY:
+            root = yield from _root_covariance(point)
+    return Peak(point, root @ root.T, distance)
+
+
+def _root_covariance(point: Point) -> Steps[np.ndarray]:
+    nudged = yield Request(point.theta + _NUDGE * np.eye(len(point.theta)), point.mode)
+    hessian = np.nan_to_num((point.gradient - nudged.gradient) / _NUDGE, posinf=0, neginf=0)
+    # Of the two estimates of a cross term, the one from the flatter gradient has less error.
+    own = np.abs(np.diag(hessian)) + 1e-9
+    share = own[:, None] / (own[:, None] + own)
+    values, vectors = np.linalg.eigh(share * hessian + (share * hessian).T)
+    return vectors / np.sqrt(np.maximum(np.abs(values), _FLATTEST))
+
+
+def _climb(point: Point, root: np.ndarray) -> Steps[Point]:
+    start, update = _lbfgs()
+    position = np.zeros(len(root))
+    state = start(position)
+    for _ in range(8 + len(root)):
+        slope = point.gradient @ root
+        descent, state = update(-slope, state, position)
+        step = -np.asarray(descent)
+        if not slope @ step > 2e-3:
+            break
+        step *= min(1, _LONGEST_STEP / np.abs(root @ step).max())
+        for _ in range(6):
+            trial = yield from visit(point.theta + root @ step, point.mode)
+            if trial.value > point.value + 1e-4 * slope @ step:
+                break
+            step /= 3
+        else:
+            break
+        point, position = trial, position + step
+    return point
+
+
+@cache
+def _lbfgs() -> tuple[Callable, Callable]:
+    import optax
+
+    method = optax.scale_by_lbfgs(scale_init_precond=False)
+    return compiled(method.init, ROUGH), compiled(method.update, ROUGH)

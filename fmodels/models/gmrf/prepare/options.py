@@ -1,0 +1,33 @@
+"""What the later steps may ask of a `GMRFAnova`."""
+
+from typing import Protocol
+
+from fmodels.models.gmrf.prepare.priors import Prior
+
+
+class Options(Protocol):
+    """The model's fields, as its docstring explains them."""
+
+    @property
+    def formula(self) -> str: ...
+
+    @property
+    def prior(self) -> Prior: ...
+
+    @property
+    def family(self) -> str: ...
+
+    @property
+    def trials(self) -> str | None: ...
+
+    @property
+    def exposure(self) -> str | None: ...
+
+    @property
+    def errors(self) -> str: ...
+
+    @property
+    def constant(self) -> str | None: ...
+
+    @property
+    def smooths(self) -> dict[str, str | None]: ...

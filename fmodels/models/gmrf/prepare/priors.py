@@ -1,0 +1,186 @@
+"""The priors that a user chooses between. Each lays a `Space` over the data's domain."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from numbers import Integral, Real
+
+import numpy as np
+
+from fmodels.data import Graph, limits
+from fmodels.data.errors import InputError, check_choice, check_count, check_type
+from fmodels.data.registry import storable
+from fmodels.models.gmrf.prepare import intrinsic, mesh
+from fmodels.models.gmrf.prepare.space import Space
+
+# Past these, a walk's precision matrix is too ill-conditioned for float64.
+MOST_KNOTS = {1: 5000, 2: 1500, 3: 300}
+
+
+@storable
+@dataclass(frozen=True)
+class RandomWalk:
+    """Differences of the given order are independent normals, on a line or a 2-D lattice.
+
+    The density is proportional to exp(-f' R f / (2 sd^2)), where f' R f sums their squares.
+
+    Args:
+        order: 1 shrinks towards a constant, 2 towards a line or plane, 3 towards a quadratic.
+        cyclic: Join the ends. A lattice takes one value for both axes, or a pair.
+        period: The length of a cycle. By default it is the grid's span plus one typical step.
+        knots: The most nodes along an axis. The function is linear between them.
+        sd: The prior median of a batch's sd, in units of the data's sd or of the link.
+
+    >>> len(RandomWalk(knots=5).space(np.arange(20.0)[:, None]))
+    5
+    """
+
+    order: int = 2
+    cyclic: bool | tuple[bool, bool] = False
+    period: float | None = None
+    knots: int | None = None
+    sd: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_count("order", self.order)
+        check_choice("order", self.order, MOST_KNOTS)
+        check_type("cyclic", self.cyclic, bool, tuple)
+        flags = self.cyclic if isinstance(self.cyclic, tuple) else ()
+        if not all(isinstance(flag, Integral | np.bool_) for flag in flags):
+            raise InputError(f"cyclic must be True, False or a pair of them, not {self.cyclic!r}.")
+        _check_positive(period=self.period, sd=self.sd)
+        if self.knots is not None:
+            check_count("knots", self.knots, least=self.order + 2)
+        if self.period is not None and not np.any(self.cyclic):
+            raise InputError("period= is the length of a cycle, so it needs cyclic=True.")
+
+    def space(self, places: np.ndarray) -> Space:
+        axes = [np.unique(points) for points in places.T]
+        if np.size(self.cyclic) not in (1, len(axes)):
+            raise InputError(f"cyclic= has {np.size(self.cyclic)} values for {len(axes)} axes.")
+        knots, periods = [], []
+        for axis, cyclic in zip(axes, np.broadcast_to(self.cyclic, len(axes)), strict=True):
+            period = self._period(axis) if cyclic and len(axis) > 1 else None
+            most = self.knots or MOST_KNOTS[self.order]
+            if len(axis) > 1:
+                axis = intrinsic.thinned(axis, most)
+            if period and period - np.ptp(axis) < period / most / 2:
+                axis = axis[:-1]  # the last point is the first one again
+            if len(axis) <= self.order:
+                raise InputError(
+                    f"A walk of order {self.order} needs {self.order + 1} well separated points "
+                    f"along each axis, but has {len(axis)}. Lower the order."
+                )
+            knots.append(axis.tobytes())
+            periods.append(period)
+        return _walk_space(tuple(knots), self.order, tuple(periods))
+
+    def _period(self, axis: np.ndarray) -> float:
+        if self.period is None:
+            return float(np.ptp(axis) + np.median(np.diff(axis)))
+        if self.period < np.ptp(axis) * (1 - 1e-9):
+            raise InputError(
+                f"The grid spans {np.ptp(axis):g}, more than the period of {self.period:g}. "
+                "Reduce the positions modulo the period."
+            )
+        return float(self.period)
+
+
+@storable
+@dataclass(frozen=True)
+class Besag:
+    """Neighbouring areas differ by a normal whose precision is proportional to the edge's weight.
+
+    The density is proportional to exp(-f' (D - W) f / (2 sd^2)). Each connected component has its
+    own level, so an island borrows nothing from other areas.
+
+    Args:
+        graph: The areas. Those without readings stay in it, and are predicted.
+        sd: The prior median of a batch's sd, in units of the data's sd or of the link.
+
+    >>> Besag(Graph.lattice(3, 4)).graph.n_edges
+    17
+    """
+
+    graph: Graph
+    sd: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_type("graph", self.graph, Graph)
+        _check_positive(sd=self.sd)
+        if self.graph.n_edges == 0:
+            raise InputError("The graph has no edges, so Besag's prior has nothing to smooth.")
+
+    def space(self, places: np.ndarray) -> Space:
+        return _graph_space(self.graph)
+
+
+@storable
+@dataclass(frozen=True)
+class Matern:
+    """The solution of (kappa^2 - Laplacian)^(alpha / 2) f = white noise, on a mesh.
+
+    Args:
+        sphere: The places are longitude and latitude, in degrees.
+        nodes: Mesh vertices over the data: by default 100 on a line, 625 on the plane and 1000 on
+            the sphere. Flat meshes get a margin besides.
+        alpha: From 2 to 5. The smoothness is alpha - d / 2 in d dimensions.
+        range: The prior median of the distance at which the correlation is about 0.13, in the
+            places' units or in degrees of arc. By default half the diameter, or 60 degrees.
+        sd: The prior median of a batch's sd, in units of the data's sd or of the link.
+
+    >>> len(Matern(sphere=True, nodes=50).space(np.zeros((1, 2))))
+    50
+    """
+
+    sphere: bool = False
+    nodes: int | None = None
+    alpha: int = 2
+    range: float | None = None
+    sd: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_type("sphere", self.sphere, bool)
+        check_count("alpha", self.alpha)
+        check_choice("alpha", self.alpha, (2, 3, 4, 5))
+        _check_positive(range=self.range, sd=self.sd)
+        if self.nodes is not None:
+            check_count("nodes", self.nodes, least=12)
+            limits.check_size("The mesh", self.nodes, limits.MESH, "Lower nodes=.")
+
+    def space(self, places: np.ndarray) -> Space:
+        if self.sphere:
+            return _mesh_space((), self.nodes or 1000)
+        box = tuple(zip(places.min(axis=0), places.max(axis=0), strict=True))
+        if not np.ptp(places, axis=0).any():
+            raise InputError("All readings are at one place, so there is no function to fit.")
+        # A smoother field needs fewer nodes, and its matrix could not bear as many.
+        on_line = {2: 100, 3: 100, 4: 60, 5: 40}[self.alpha]
+        return _mesh_space(box, self.nodes or (on_line if len(box) == 1 else 625))
+
+
+Prior = RandomWalk | Besag | Matern
+
+# A space holds eigenvalues that are slow to find, so refits on one domain share it.
+_graph_space = lru_cache(2)(intrinsic.graph_space)
+
+
+@lru_cache(4)
+def _walk_space(knots: tuple[bytes, ...], order: int, periods: tuple[float | None, ...]) -> Space:
+    return intrinsic.walk_space([np.frombuffer(axis) for axis in knots], order, list(periods))
+
+
+@lru_cache(4)
+def _mesh_space(box: tuple[tuple[float, float], ...], nodes: int) -> Space:
+    if not box:
+        return mesh.sphere_space(nodes)
+    if len(box) == 1:
+        return mesh.line_space(np.array(box[0]), nodes)
+    return mesh.plane_space(np.transpose(box), nodes)
+
+
+def _check_positive(**values: object) -> None:
+    for name, value in values.items():
+        if value is None and name != "sd":
+            continue
+        if not (isinstance(value, Real) and 0 < float(value) < np.inf):
+            raise InputError(f"{name} must be a positive number, not {value!r}.")

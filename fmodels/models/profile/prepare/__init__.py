@@ -1,0 +1,1 @@
+"""From options and curves to the estimators' arrays, with any gaps filled."""
