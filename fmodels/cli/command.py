@@ -61,8 +61,7 @@ def _run(options: argparse.Namespace) -> None:
     model: fm.FMM | fm.FCAR
     if options.curves is None:
         curves, graph = fm.datasets.us_income()
-        model: fm.FMM | fm.FCAR = fm.FCAR(options.formula or "~ 0 + region", graph, area="id")
-        stem = "us_income"
+        model, stem = fm.FCAR(options.formula or "~ 0 + region", graph, area="id"), "us_income"
     else:
         reading, stem = _given(options, (*FILE, "dayfirst")), stem_of(options.curves)
         if options.long:
