@@ -13,13 +13,14 @@ from .data import (
     read_observations,
     read_table,
 )
+from .inference import compare
 from .loading import load
 from .models.classifier import FMMClassifier
 from .models.dirichlet import GPAnova, HDPAnova, NestedHDPAnova, SDPAnova
 from .models.gmrf import Besag, GMRFAnova, Matern, RandomWalk
 from .models.mixed import FCAR, FMM
 from .models.profile import ProfileFCAR
-from .results import Effect, Event, Fit
+from .results import Effect, Effects, Event, Fit
 from .sampling import ConvergenceWarning, enable_cache
 
 __version__: str
@@ -32,6 +33,7 @@ __all__ = [
     "Curves",
     "DataWarning",
     "Effect",
+    "Effects",
     "Event",
     "FMMClassifier",
     "FailedFit",
@@ -51,6 +53,7 @@ __all__ = [
     "SDPAnova",
     "Spline",
     "Wavelet",
+    "compare",
     "datasets",
     "enable_cache",
     "fit_many",

@@ -17,6 +17,8 @@ LAYERS = [
     ["likelihood"],
     ["sampling"],
     ["results"],
+    ["inference"],
+    ["report"],
     ["models"],
     ["datasets", "simulate"],
     ["cli", "batch", "loading"],
@@ -48,7 +50,7 @@ def test_imports_run_one_way():
     assert len(pairs) > 100
     for own, other in pairs:
         assert HEIGHT[other[0]] <= HEIGHT[own[0]], (own, other)
-        if own[0] == other[0] == "models" and other[1] not in (own[1], "base"):
+        if own[0] == other[0] == "models" and other[1] not in (own[1], "base", "analysis"):
             assert (own[1], other[1]) == ("classifier", "mixed"), (own, other)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,12 @@ from fmodels.data.grids import as_axis, sorting_order
 from fmodels.data.long import pivot
 from fmodels.data.names import names_a_period, names_an_axis, names_an_id
 from fmodels.data.registry import storable
-from fmodels.data.tables import as_numbers, as_table, is_polars
+from fmodels.data.tables import as_numbers, as_table, factor, is_polars
 from fmodels.data.types import Frame, Rows, Table
 from fmodels.data.wide import Parts, split_frame
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @storable
@@ -127,6 +130,19 @@ class Curves:
                 " ".join(str(a[i]) for a, i in zip(self.axes, at, strict=True)) for at in places
             ]
             raise InputError(f"No curve has a value at the points {listing(points)}. Drop them.")
+
+    def plot(self, by: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Draw the curves with their mean, or that of each level of `by`, and return the axes."""
+        from fmodels.data import plots
+
+        groups = (
+            (np.zeros(len(self), dtype=int), [""]) if by is None else factor(self.covariates, by)
+        )
+        if len(self.axes) > 1:
+            return plots.plot_images(ax, self.values, groups)
+        ax = plots.plot_curves(ax, self.grid, self.values, groups)
+        ax.set(xlabel=plots.literal(self.grid_label), ylabel=plots.literal(self.value_label))
+        return ax
 
     def __len__(self) -> int:
         return len(self.values)

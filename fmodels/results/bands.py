@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from fmodels.data.errors import InputError
 from fmodels.results.domains import blocks
 
 Map: TypeAlias = Callable[[np.ndarray], np.ndarray]
@@ -17,10 +18,12 @@ class Envelope(NamedTuple):
     mean: np.ndarray
     sd: np.ndarray
     maps: tuple[Map, ...]
+    by_draw: np.ndarray  # `deviations` are these, sorted
 
     @classmethod
     def of(cls, draws: np.ndarray, mean: np.ndarray, sd: np.ndarray, *maps: Map) -> "Envelope":
-        return cls(largest_deviations(draws, mean, sd), mean, sd, maps)
+        deviations = largest_deviations(draws, mean, sd)
+        return cls(np.sort(deviations), mean, sd, maps, deviations)
 
     def limits(self, critical: np.ndarray | float) -> np.ndarray:
         return np.sort(self._at(np.array([[-1], [1]]) * critical), axis=0)
@@ -61,10 +64,17 @@ def quantiles(draws: np.ndarray, shares: list[float]) -> np.ndarray:
 
 
 def largest_deviations(draws: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """Each draw's largest standardised deviation, sorted. Points with no spread are left out."""
+    """Each draw's largest standardised deviation. Points with no spread are left out."""
     scale = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
     parts = [(np.abs(draws[part] - mean) * scale).max(axis=1) for part in blocks(*draws.shape)]
-    return np.sort(np.concatenate(parts))
+    return np.concatenate(parts)
+
+
+def joint_deviations(envelopes: list[Envelope]) -> np.ndarray:
+    """Each draw's largest deviation in any of several functions, sorted."""
+    if len({len(envelope.by_draw) for envelope in envelopes}) > 1:
+        raise InputError("The effects have different numbers of draws.")
+    return np.sort(np.max([envelope.by_draw for envelope in envelopes], axis=0))
 
 
 def critical_value(deviations: np.ndarray, level: float) -> float:

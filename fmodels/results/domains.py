@@ -95,14 +95,21 @@ def region_mask(domain: xr.DataArray, over: Over) -> np.ndarray:
     return mask
 
 
-def region_table(flags: xr.DataArray, **summaries: xr.DataArray) -> pd.DataFrame:
-    """A row for each connected run of equal, non-zero flags, with each summary's mean over it."""
+def region_table(
+    flags: xr.DataArray, strength: xr.DataArray | None = None, /, **summaries: xr.DataArray
+) -> pd.DataFrame:
+    """A row for each connected run of equal, non-zero flags, with each summary's mean over it.
+
+    With a `strength`, each run has its `peak`, where that is greatest, and the summaries there.
+    """
     codes = flags.to_numpy().astype(int)
     labels = np.cumsum(codes != 0).reshape(codes.shape) * (codes != 0)
     if is_ordered(flags):
         (above, count), (below, _) = ndimage.label(codes > 0), ndimage.label(codes < 0)
         labels = above + (below + count) * (below > 0)
-    points = xr.Dataset(summaries).assign(region=on(flags, labels)).to_dataframe().reset_index()
+    arrays = xr.Dataset(summaries if strength is None else summaries | {"strength": strength})
+    arrays = arrays.assign(region=on(flags, labels))
+    points = (arrays if flags.ndim else arrays.expand_dims("point")).to_dataframe().reset_index()
     regions = points[points["region"] > 0].groupby("region", sort=False)
     table: dict[str, pd.Series] = {}
     for dim in flags.dims:
@@ -111,5 +118,21 @@ def region_table(flags: xr.DataArray, **summaries: xr.DataArray) -> pd.DataFrame
             table |= {f"{prefix}start": regions[dim].min(), f"{prefix}end": regions[dim].max()}
         else:
             table[str(dim)] = regions[dim].first()
-    table |= {"points": regions.size()} | {name: regions[name].mean() for name in summaries}
+    table["points"] = regions.size()
+    if strength is None:
+        table |= {name: regions[name].mean() for name in summaries}
+    else:
+        tops = (run[run == run.max()] for _, run in regions["strength"])
+        middles = [top.index[len(top) // 2] for top in tops]  # of a run of equal strengths
+        peaks = points.loc[middles].set_index("region")
+        for dim in flags.dims if is_ordered(flags) else ():
+            table["peak" if flags.ndim == 1 else f"{dim}_peak"] = peaks[dim]
+        table |= {name: peaks[name] for name in summaries}
     return pd.DataFrame(table).reset_index(drop=True)
+
+
+def spoken(point: object) -> str:
+    """A grid point, as a sentence would give it."""
+    if isinstance(point, np.datetime64 | pd.Timestamp):
+        return str(pd.Timestamp(point)).removesuffix(" 00:00:00")
+    return f"{point:.6g}" if isinstance(point, float | np.floating) else str(point)

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Self, TypeAlias, Union
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, Union
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from fmodels.data.errors import InputError, check_share, warn
+from fmodels.data.grids import positions
 from fmodels.results import bands, domains, skew
 from fmodels.results.domains import Over
 from fmodels.results.event import Event
@@ -108,7 +109,7 @@ class Effect:
 
     def simbas(self) -> xr.DataArray:
         """At each point, the smallest alpha at which the simultaneous band excludes 0."""
-        deviations, mean, sd, maps = self._envelope
+        deviations, mean, sd, maps, _ = self._envelope
         scores = (
             bands.searched_simbas(deviations, self._reach)
             if maps
@@ -166,6 +167,45 @@ class Effect:
         """
         name = f"{getattr(function, '__name__', 'f')}({self.name})"
         return self._mapped(function, name)
+
+    def derivative(self) -> "Effect":
+        """The slope along a curve, by central differences. On dates it is for each day."""
+        if self.domain.dims != ("t",) or self.domain.size < 2:
+            raise InputError("A derivative needs a curve of at least two points.")
+        grid = positions(self.domain["t"].to_numpy())
+        order: Literal[1, 2] = 2 if len(grid) > 2 else 1
+        draws, mean = (
+            np.gradient(x, grid, axis=-1, edge_order=order) for x in (self._flat, self._mean)
+        )
+        domain = self.domain.assign_attrs(
+            long_name=f"slope of {self.domain.attrs.get('long_name', 'value')}"
+        )
+        return Effect(draws, domain, f"slope of {self.name}", mean, symmetric=self.symmetric)
+
+    def peak(self, over: Over = None) -> xr.Dataset:
+        """Draws of the `place` and `height` of the maximum. For a trough, take `(-effect).peak()`.
+
+        An image has `row` and `col` for `place`.
+        """
+        points = np.flatnonzero(domains.region_mask(self.domain, over))
+        best = points[self._flat[:, points].argmax(axis=1)]
+        found = {}
+        for dim, index in zip(
+            self.domain.dims, np.unravel_index(best, self.domain.shape or 1), strict=False
+        ):
+            found["place" if self.domain.ndim == 1 else dim] = self.domain[dim].to_numpy()[index]
+        found["height"] = self._flat[np.arange(len(best)), best]
+        return xr.Dataset({name: ("draw", values) for name, values in found.items()})
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each point: the mean, sd, simultaneous band, pointwise band and `simbas`."""
+        pointwise = self.band(level, simultaneous=False)
+        arrays = xr.Dataset({"mean": self.mean, "sd": self.sd}).assign(self.band(level))
+        arrays = arrays.assign({f"pointwise_{side}": pointwise[side] for side in pointwise})
+        arrays = arrays.assign(simbas=self.simbas())
+        if not self.domain.ndim:
+            return arrays.expand_dims("point").to_dataframe().reset_index(drop=True)
+        return arrays.to_dataframe().reset_index()
 
     def rename(self, name: str) -> Self:
         """The same function under another title."""

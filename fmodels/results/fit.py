@@ -1,7 +1,7 @@
 """What the results of every family have in common."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from html import escape
 from os import PathLike
@@ -123,7 +123,9 @@ class Fit(ABC, Generic[ModelT, DataT]):
 
     def to_arviz(self) -> "InferenceData | xr.DataTree":
         """The draws as the installed ArviZ takes them: InferenceData, or from 1.0 a DataTree."""
-        return export.to_arviz(self._posterior(), self._n_chains, self._diverging)
+        posterior = self._posterior()
+        extras = self._arviz_extras(len(next(iter(posterior.values()))))
+        return export.to_arviz(posterior, self._n_chains, self._diverging, extras)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model, data and results to one NetCDF file, which `fmodels.load` reads."""
@@ -174,6 +176,10 @@ class Fit(ABC, Generic[ModelT, DataT]):
         """The variables for ArviZ, each with `draw` as its first dimension."""
         return {name: self.effect(name).draws for name in self.terms}
 
+    def _arviz_extras(self, count: int) -> dict[str, xr.DataArray]:
+        """The variable `y` of other groups than the posterior."""
+        return {}
+
     @property
     def _n_chains(self) -> int:
         return 1
@@ -201,6 +207,8 @@ class Resumable(Protocol):
     """A model that can go on from one of its own fits."""
 
     def extend(self, fit: FitT, draws: int, **options: object) -> FitT: ...
+
+    def fit(self, data: object, seed: int, progress: bool, **options: object) -> Any: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -231,6 +239,11 @@ class SampledFit(Fit[ModelT, DataT]):
     def extend(self, draws: int, progress: bool = True, **options: object) -> Self:
         """A new fit with `draws` more draws a chain: the same as if the run had been that long."""
         return cast(Resumable, self.model).extend(self, draws, progress=progress, **options)
+
+    def _refit(self, data: Curves | Observations) -> Self:
+        """The same model and run on other data."""
+        settings = asdict(self.chains.settings)
+        return cast(Resumable, self.model).fit(data, self.chains.seed, False, **settings)
 
     @abstractmethod
     def _monitored(self) -> dict[str, np.ndarray]:

@@ -4,42 +4,18 @@ import textwrap
 from collections.abc import Callable
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from fmodels.data.errors import InputError
+from fmodels.data.plots import BLUE, COLOURS, RED, axes_or_new, literal, panels
 from fmodels.results.domains import is_ordered
 from fmodels.results.maps import draw_map
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-BLUE, RED = COLOURS[:2]
-
-
-def panels(count: int, columns: int = 3) -> tuple[Figure, list[Axes]]:
-    """A figure with `count` axes in tidy rows."""
-    rows = -(-count // columns)
-    columns = -(-count // rows)
-    size = (4.4 * columns, 3.2 * rows) if count > 1 else (6.4, 3.8)
-    figure = plt.figure(figsize=size, layout="constrained")
-    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
-    for ax in axes:
-        ax.spines[["top", "right"]].set_visible(False)
-    return figure, axes
-
-
-def axes_or_new(ax: Axes | None) -> Axes:
-    return panels(1)[1][0] if ax is None else ax
-
-
-def literal(text: object) -> str:
-    """Text that matplotlib will not read as mathematics."""
-    return str(text).replace("$", r"\$")
+__all__ = ["BLUE", "COLOURS", "RED", "axes_or_new", "literal", "panels"]  # the shared style
 
 
 def label_axes(ax: Axes, domain: xr.DataArray, title: str, ylabel: str | None = None) -> None:

@@ -13,7 +13,9 @@ from fmodels.likelihood.learned.sources import Source
 
 _BLOCK = 500_000  # numbers drawn at a time, which stay in the cache
 _LARGE = 20_000_000  # numbers in an effect's draws, beyond which they are held in float32
-_RAMP = 0.4  # standard errors, over which shrinkage gives way
+_TRIED = 2_000_000  # numbers drawn to find a critical value
+_FLOOR = 0.2  # of the variance that shrinkage removes, kept to cover the bias that it brings
+_START, _RAMP = 0.94, 0.08  # in half widths of the plain band: where shrinkage gives way
 
 
 class Part(NamedTuple):
@@ -31,6 +33,12 @@ class Part(NamedTuple):
     plain_gains: np.ndarray
     lead: int
     stream: int
+
+    def with_room_for_bias(self) -> "Part":
+        """A posterior is right on average over its prior, but a band must hold each effect."""
+        removed = self.plain_gains**2 - self.gains**2
+        wider = np.copysign(np.sqrt(self.gains**2 + _FLOOR * removed), self.plain_gains)
+        return self._replace(gains=np.where(removed > 0, wider, self.gains))
 
 
 class Posterior:
@@ -56,7 +64,8 @@ class Posterior:
         seed: int,
         inflation: np.ndarray | float = 1.0,
     ) -> None:
-        self.transform, self.parts, self.count, self.seed = transform, parts, count, seed
+        self.transform, self.count, self.seed = transform, count, seed
+        self.parts = parts = [part.with_room_for_bias() for part in parts]
         self.mean = transform.inverse(shrunk)
         self._widths = np.ones_like(self.mean) * inflation
         self._sources = [
@@ -156,30 +165,31 @@ class Posterior:
         return root
 
     def _give_way(self, term: int, plain: np.ndarray) -> None:
-        own = np.eye(len(self.mean))[term]
-        shrunk, unshrunk = (
-            [self._root(part, getattr(part, name), own) for part in self.parts]
-            for name in ("gains", "plain_gains")
+        sd, critical = self._reach(term, [part.gains for part in self.parts])
+        error, bar = self._reach(term, [part.plain_gains for part in self.parts])
+        # Each estimate, in half widths of its own simultaneous band.
+        alone, with_prior = (
+            quotient(np.abs(plain), bar * error),
+            quotient(np.abs(self.mean[term]), critical * sd),
         )
-        sd, error = (
-            np.sqrt(sum(np.square(r).sum(axis=0) for r in roots if r is not None) + 0 * plain)
-            for roots in (shrunk, unshrunk)
-        )
-        critical = self._critical(shrunk, sd)
-        alone, with_prior = quotient(np.abs(plain), error), quotient(np.abs(self.mean[term]), sd)
-        weight = _ramp((alone - critical) / _RAMP + 1) * _ramp((critical - with_prior) / _RAMP + 1)
+        weight = _ramp((alone - _START) / _RAMP) * _ramp((1 + 2 * _RAMP - with_prior) / _RAMP)
         weight = np.maximum(weight * (with_prior < alone), _ramp(2 * (quotient(sd, error) - 1.25)))
         self.mean[term] += weight * (plain - self.mean[term])
-        self._widths[term] *= 1 + weight * (quotient(error, sd) - 1)
+        self._widths[term] *= 1 + weight * (quotient(bar * error, critical * sd) - 1)
 
-    def _critical(self, roots: list[np.ndarray | None], sd: np.ndarray) -> float:
-        """The 95% point of the largest error over `sd`."""
-        used = [pair for pair in zip(self._sources, roots, strict=True) if pair[1] is not None]
-        largest, scale = np.zeros(self.count), quotient(1.0, sd)
-        for points in self._blocks if used else ():
-            total = sum(source.draws(root, points) for source, root in used if root is not None)
-            largest = np.maximum(largest, np.abs(total * scale[points]).max(axis=1))
-        return float(np.quantile(largest, 0.95))
+    def _reach(self, term: int, gains: list[np.ndarray]) -> tuple[np.ndarray, float]:
+        """A term's standard error under these gains, and the 95% point of its largest t."""
+        size, own = self.mean.shape[1], np.eye(len(self.mean))[term]
+        count = int(np.clip(_TRIED // size, 200, 2000))
+        pairs = [(p, self._root(p, g, own)) for p, g in zip(self.parts, gains, strict=True)]
+        roots = [(part, root) for part, root in pairs if root is not None]
+        sd = np.sqrt(sum((np.square(root).sum(axis=0) for _, root in roots), np.zeros(size)))
+        errors = np.zeros((count, size), np.float32)
+        for part, root in roots:
+            source = Source(root, part.curves.dof, count, (self.seed, 15, part.stream))
+            for points in self._blocks:
+                errors[:, points] += source.draws(root, points) * quotient(1.0, sd[points])
+        return sd, float(np.quantile(np.abs(errors).max(axis=1), 0.95))
 
 
 def _ramp(x: np.ndarray) -> np.ndarray:

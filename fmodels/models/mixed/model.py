@@ -45,6 +45,7 @@ class _Mixed(SampledModel[MixedFitT, Curves]):
     covariance: Covariances | None
     keep_random: bool | None
     correlation: str
+    variance_by: str | None
 
     formerly: ClassVar[dict[str, str]] = {"correlation": "independent"}
     defaults: ClassVar[dict[str, Settings]] = {
@@ -67,6 +68,12 @@ class _Mixed(SampledModel[MixedFitT, Curves]):
     @property
     def robust(self) -> bool:
         return False
+
+    @property
+    def variance_columns(self) -> tuple[str, ...]:
+        """Those whose groups have their own residual variances."""
+        names = getattr(self, "subject", None), self.variance_by
+        return tuple(dict.fromkeys(name for name in names if name is not None))
 
     @property
     def shrinkage(self) -> str:

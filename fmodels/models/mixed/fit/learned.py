@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from fmodels.data.formula import Design
 from fmodels.likelihood.learned import Posterior, Replicates, Stratum, error_strata
@@ -18,7 +18,7 @@ from fmodels.likelihood.learned.replicates import quotient
 from fmodels.likelihood.logdet import neighbour_counts
 from fmodels.models.mixed.prepare.nodes import Layout
 from fmodels.models.mixed.prepare.units import Units, Unshrunk
-from fmodels.models.mixed.prepare.unshrunk import typical_variances
+from fmodels.models.mixed.prepare.unshrunk import typical_rho, typical_variances
 from fmodels.results.domains import blocks
 from fmodels.sampling import Chains
 
@@ -165,8 +165,7 @@ class Learned:
         """Contrasts whose squares sum to e' (D - rho W) e, at the coefficients' typical rho."""
         assert self.layout.adjacency is not None
         among = self.layout.adjacency[self.nodes][:, self.nodes]
-        rhos = special.expit(self.chains.pooled("logit_rho").mean(axis=0, dtype=float))
-        rho = np.average(rhos * np.ones(residuals.shape[1]), weights=self.units.scale**2)
+        rho = typical_rho(self.chains, self.units)
         edges, eye = (
             sparse.triu(among, format="coo"),
             sparse.eye_array(len(residuals), format="csr"),

@@ -18,7 +18,10 @@ from fmodels.data.levels import lookalikes
 from fmodels.data.registry import storable
 from fmodels.data.tables import as_table
 from fmodels.data.types import Table
+from fmodels.inference import Neighbours, Study
 from fmodels.likelihood.learned import Replicates
+from fmodels.models.analysis import Analysis
+from fmodels.models.mixed.fit import wording
 from fmodels.models.mixed.fit.learned import Learned
 from fmodels.models.mixed.fit.levels import level_draws
 from fmodels.models.mixed.fit.predictive import replicate
@@ -26,6 +29,7 @@ from fmodels.models.mixed.prepare.nodes import Layout
 from fmodels.models.mixed.prepare.options import Options
 from fmodels.models.mixed.prepare.standardise import observed_design
 from fmodels.models.mixed.prepare.units import Units, Unshrunk
+from fmodels.models.mixed.prepare.unshrunk import typical_rho
 from fmodels.results import Effect, SampledFit, domains, rows
 from fmodels.results.fit import Places, Scale, describe
 from fmodels.sampling.diagnostics import spread_out
@@ -42,7 +46,7 @@ _GLANCE = 50  # draws behind the summary's rows for variances
 
 @storable
 @dataclass(frozen=True, eq=False, repr=False)
-class MixedFit(SampledFit[OptionsT, Curves]):
+class MixedFit(Analysis[OptionsT, Curves], SampledFit[OptionsT, Curves]):
     """What `FMM.fit` returns."""
 
     units: Units
@@ -277,6 +281,34 @@ class MixedFit(SampledFit[OptionsT, Curves]):
         if real.size:
             values[tuple(self.units.gaps[real].T)] = choose(self._gap_draws(real))
         return values
+
+    def _study(self) -> Study:
+        def replicate(rng: np.random.Generator) -> np.ndarray:
+            values = self.data.values.copy()
+            table, seed = self.data.covariates[self.data.observed], int(rng.integers(2**31))
+            values[self.data.observed] = self.posterior_predictive(table, 1, seed)[0]
+            return values
+
+        return Study(
+            self,
+            self.model.formula,
+            wording.method(self.model),
+            wording.CITATION,
+            self.units.learned,
+            refit=lambda data: self._refit(data).study,
+            variance_by=self.model.variance_columns,
+            neighbours=self._neighbours,
+            replicate=replicate,
+        )
+
+    @property
+    def _neighbours(self) -> Neighbours | None:
+        if self.layout.adjacency is None:
+            return None
+        nodes = self.layout.nodes[self.data.observed]
+        return Neighbours(
+            self.layout.adjacency[nodes][:, nodes], typical_rho(self.chains, self.units)
+        )
 
     def _covariance(self, name: str) -> np.ndarray:
         name = self._variance_name(name)

@@ -5,7 +5,7 @@ from scipy import special
 
 from fmodels.models.mixed.kernels.problem import Problem
 from fmodels.models.mixed.prepare.pilot import generalised_least_squares
-from fmodels.models.mixed.prepare.units import Unshrunk
+from fmodels.models.mixed.prepare.units import Units, Unshrunk
 from fmodels.sampling import Chains
 
 
@@ -34,6 +34,12 @@ def typical_variances(chains: Chains, loads: np.ndarray) -> tuple[np.ndarray, np
         return s, s[:0]
     noise = s.mean(axis=0) / loads[:, None]
     return s, np.maximum(_harmonic(chains.pooled("q"), noise) - noise, 1e-6 * noise)
+
+
+def typical_rho(chains: Chains, units: Units) -> float:
+    """The coefficients' rhos, weighted by their variances."""
+    rhos = special.expit(chains.pooled("logit_rho").mean(axis=0, dtype=float))
+    return float(np.average(rhos * np.ones(len(units.scale)), weights=units.scale**2))
 
 
 def _harmonic(draws: np.ndarray, added: np.ndarray | float) -> np.ndarray:
