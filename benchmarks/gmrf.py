@@ -111,7 +111,9 @@ def binary_surfaces_speed():
 
 def four_visits():
     curves = fm.read_curves(real_data("dti") / "rcst.csv")
-    return fm.GMRFAnova("~ T(visit, 4)", family="beta"), curves[curves.covariates.n_scans == 4]
+    return fm.GMRFAnova("~ T(visit, 4)", family="beta", errors="white"), curves[
+        curves.covariates.n_scans == 4
+    ]
 
 
 def dti_speed():

@@ -25,9 +25,6 @@ LAYERS = [
     ["__main__"],
 ]
 ROOMS = ["kernels", "prepare", "numpyro_model", "plots", "fit", "model"]
-UNMOVED = [
-    # to be moved
-]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 
 
@@ -60,18 +57,17 @@ def test_no_two_modules_need_each_other():
     for own, other in imports():
         while not PACKAGE.joinpath(*other).with_suffix(".py").exists() and other[-1] != "__init__":
             other = [*other, "__init__"] if PACKAGE.joinpath(*other).is_dir() else other[:-1]
-        if own[1:2] not in UNMOVED:
-            needs[own].add(tuple(other))
+        needs[own].add(tuple(other))
     assert len(list(TopologicalSorter(needs).static_order())) > 100
 
 
 def test_every_family_has_the_same_rooms_and_data_passes_through_once():
     for family in PACKAGE.glob("models/[a-z]*/"):
-        if family.is_dir() and (family.name,) not in UNMOVED:
+        if family.is_dir():
             rooms = {path.stem for path in family.glob("[a-z]*")}
             assert {"model", "prepare", "kernels", "fit", "plots"} <= rooms <= set(ROOMS), family
     for own, other in imports():
-        if own[0] != "models" or len(own) < 3 or own[2] == "__init__" or own[1:2] in UNMOVED:
+        if own[0] != "models" or len(own) < 3 or own[2] == "__init__":
             continue
         if tuple(other[:2]) == own[:2]:
             assert ROOMS.index(other[2]) <= ROOMS.index(own[2]), (own, other)

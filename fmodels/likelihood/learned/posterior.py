@@ -84,6 +84,7 @@ class Posterior:
         dof: np.ndarray,
         count: int,
         seed: int,
+        trust: float = 0.0,
     ) -> "Posterior":
         """For a model with a smooth prior, by a sandwich over independent curves or subjects.
 
@@ -91,15 +92,18 @@ class Posterior:
             smooth, plain: (p, T): the estimates on the grid, with and without the prior.
             influence: (m, p, T): each unit's share of `plain`'s error, corrected for leverage.
             dof: (p,): the degrees of freedom of each term's variance.
+            trust: In the smooth prior, as in `restore`. With any, the estimate does not give way.
         """
         m, p, _ = influence.shape
         roots = independent_rows(transform.forward(influence.reshape(m * p, -1)).reshape(m, -1))
         shrunk, estimates, parts = transform.forward(smooth), transform.forward(plain), []
         for a, root in enumerate(np.split(roots, p, axis=1)):
             curves, own = Replicates(root, float(dof[a])), np.eye(p)[a, :, None]
-            shrunk[a], share = restore(estimates[a], shrunk[a], curves.sd, dof[a], transform.levels)
+            shrunk[a], share = restore(
+                estimates[a], shrunk[a], curves.sd, dof[a], transform.levels, trust
+            )
             parts.append(Part(curves, own * np.sqrt(share), own * np.ones_like(share), a, 0))
-        return cls(transform, shrunk, estimates, parts, count, seed)
+        return cls(transform, shrunk, None if trust else estimates, parts, count, seed)
 
     def source(self, curves: Replicates, gains: np.ndarray, *stream: int) -> Source:
         root = self.transform.inverse(gains * curves.root)

@@ -58,7 +58,8 @@ class GMRFAnova(Model[GMRFFit]):
             "gamma". The link is the identity, the logit or the log.
         trials: The column of a binomial's numbers of trials.
         exposure: The column that multiplies the mean of a count.
-        errors: "white", or "ar1" for Gaussian curves.
+        errors: "learned" reads their covariance along the curve from replicate curves or subjects,
+            and is "white" without any. The paper's are "white", or "ar1" for Gaussian curves.
         constant: A formula for the z, whose effects are the same everywhere. A `(1 | group)` here
             is a number for each group.
         smooth: The column w, or a dict from such columns to the factor that h varies by, or None.
@@ -75,7 +76,7 @@ class GMRFAnova(Model[GMRFFit]):
     family: str = "gaussian"
     trials: str | None = None
     exposure: str | None = None
-    errors: str = "white"
+    errors: str = "learned"
     constant: str | None = None
     smooth: str | dict[str, str | None] | None = None
 
@@ -85,7 +86,7 @@ class GMRFAnova(Model[GMRFFit]):
             parse(self.constant)
         check_type("prior", self.prior, RandomWalk, Besag, Matern)
         check_choice("family", self.family, FAMILIES)
-        check_choice("errors", self.errors, ("white", "ar1"))
+        check_choice("errors", self.errors, ("learned", "white", "ar1"))
         if self.smooth is not None:
             check_type("smooth", self.smooth, str, dict)
         if (self.family == "binomial") != (self.trials is not None):
@@ -178,7 +179,8 @@ class GMRFAnova(Model[GMRFFit]):
     def numpyro_model(self, data: Data) -> Callable[[], None]:
         """The model on `data` as a NumPyro function of no arguments, to run or extend.
 
-        It has a deterministic site for each of a fit's terms and hyperparameters.
+        It has a deterministic site for each of a fit's terms and hyperparameters. In place of
+        learned errors it has white ones.
         """
         from fmodels.models.gmrf.numpyro_model import build
 

@@ -6,6 +6,7 @@ which takes some minutes, and stores the summaries in `nuts.json`.
 
 import json
 import sys
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -101,7 +102,9 @@ NAMES = [build.__name__ for build in CASES]
 
 
 def case(name):
-    return CASES[NAMES.index(name)](np.random.default_rng(0))
+    """With the paper's errors, which are what the Laplace approximation and NUTS both fit."""
+    model, data = CASES[NAMES.index(name)](np.random.default_rng(0))
+    return (model if model.errors == "ar1" else replace(model, errors="white")), data
 
 
 @cache

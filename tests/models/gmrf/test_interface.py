@@ -127,7 +127,9 @@ def test_shuffled_observations_give_the_fit_of_their_curves():
     table = pd.DataFrame({"t": np.tile(CURVES.grid, 8), "y": CURVES.values.ravel()})
     table = table.assign(group=CURVES.covariates.group.to_numpy().repeat(12))
     shuffled = fm.Observations(table.sample(frac=1, random_state=0), "t", "y")
-    assert_same_fit(MODEL.fit(CURVES), MODEL.fit(shuffled), 1e-6)
+    white = replace(MODEL, errors="white")
+    assert_same_fit(white.fit(CURVES), MODEL.fit(shuffled), 1e-6)
+    assert "too few replicate curves" in repr(MODEL.fit(shuffled))
 
 
 def test_predictions_add_up_the_terms():

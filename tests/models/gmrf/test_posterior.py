@@ -125,8 +125,9 @@ def test_waic_and_the_evidence_prefer_the_true_errors():
     assert fit.log_marginal_likelihood > white.log_marginal_likelihood + 5
 
 
-def test_bands_cover_and_widen_where_readings_are_missing():
-    model, covered = fm.GMRFAnova("~ S(group)"), []
+@pytest.mark.parametrize("errors", ["white", "learned"])
+def test_bands_cover_and_widen_where_readings_are_missing(errors):
+    model, covered = fm.GMRFAnova("~ S(group)", errors=errors), []
     for seed in range(40):
         curves, truth = fm.simulate.anova_curves(n=6, points=30, seed=seed)
         curves.values[:, 12:18] = curves.values[:3, :5] = np.nan
@@ -141,7 +142,10 @@ def test_bands_cover_and_widen_where_readings_are_missing():
 def test_subject_curves_keep_a_null_effect_from_looking_real():
     t, subject = np.linspace(0, 1, 16), np.repeat(np.arange(8), 5)
     table = {"id": subject, "case": subject % 2}
-    models, alarms = [fm.GMRFAnova("~ case"), fm.GMRFAnova("~ case + (1 | id)")], np.zeros(2)
+    models, alarms = (
+        [fm.GMRFAnova(f, errors="white") for f in ("~ case", "~ case + (1 | id)")],
+        np.zeros(2),
+    )
     for seed in range(12):
         rng = np.random.default_rng(seed)
         own = rng.normal(size=(8, 3)) @ np.cos(np.pi * np.outer(range(3), t))

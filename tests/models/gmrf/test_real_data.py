@@ -8,7 +8,8 @@ import fmodels as fm
 def test_visit_effects_on_the_corticospinal_tract(real_data):
     curves = fm.read_curves(real_data / "dti" / "rcst.csv")
     mgcv = pd.read_csv(real_data / "dti" / "visit_effects_mgcv.csv")
-    fit = fm.GMRFAnova("~ T(visit, 4)", family="beta").fit(curves[curves.covariates.n_scans == 4])
+    model = fm.GMRFAnova("~ T(visit, 4)", family="beta", errors="white")
+    fit = model.fit(curves[curves.covariates.n_scans == 4])
     assert fit.hyperparameters.loc["precision", "mean"] == pytest.approx(60, abs=1.4)  # one sd
     for term, name in zip(fit.terms, ["baseline", "visit1", "visit2", "visit3"], strict=True):
         effect = fit.effect(term)

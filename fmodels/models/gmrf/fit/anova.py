@@ -2,27 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from fmodels.data import Curves
 from fmodels.data.errors import check_choice, check_count, warn_unused
 from fmodels.data.grids import as_axis
 from fmodels.data.registry import storable
 from fmodels.models.base import Data
-from fmodels.models.gmrf.fit import reports
+from fmodels.models.gmrf.fit import covariance, reports
 from fmodels.models.gmrf.fit.effect import LatentEffect
+from fmodels.models.gmrf.fit.learned import Learned
+from fmodels.models.gmrf.fit.predictor import Predictor, term_predictor
 from fmodels.models.gmrf.kernels.families import FAMILIES, INVERSE_LINKS
 from fmodels.models.gmrf.kernels.integration import Integral
 from fmodels.models.gmrf.kernels.mixture import Mixture
 from fmodels.models.gmrf.prepare.assembly import Setup, set_up
 from fmodels.models.gmrf.prepare.cells import every_cell
-from fmodels.models.gmrf.prepare.layout import Block
 from fmodels.models.gmrf.prepare.options import Options
+from fmodels.models.gmrf.prepare.panel import arrange
 from fmodels.models.gmrf.prepare.readings import Region, lattice, region_at
 from fmodels.results import Effect, Fit, domains, rows
 from fmodels.results.fit import Places, Scale
@@ -45,8 +48,10 @@ class GMRFFit(Fit[Options, Data]):
     seed: int
     solver: str
     dtype: str
+    mapped_bands: bool = True  # whether a response's band is the inverse link of the predictor's
 
     file_family = "gmrf"
+    formerly: ClassVar = {"mapped_bands": False}
 
     @cached_property
     def setup(self) -> Setup:
@@ -102,26 +107,33 @@ class GMRFFit(Fit[Options, Data]):
 
     @property
     def notes(self) -> list[str]:
-        return reports.notes(self.model, self.setup, self.integral) + super().notes
+        notes = reports.notes(self.model, self.setup, self.integral)
+        return notes + reports.error_notes(self.model, self._learned) + super().notes
 
     @cached_property
     def _mixture(self) -> Mixture:
         return Mixture(self.setup.problem, self.integral, self.n_draws, self.seed, self.dtype)
 
     @cached_property
-    def _terms(self) -> dict[str, tuple[Block, int]]:
-        """Each term's block, and where it begins in the latent vector."""
-        layout = self.setup.layout
+    def _learned(self) -> Learned | None:
+        if self.model.errors != "learned":
+            return None
+        panel = arrange(self.setup, self.model.prior, isinstance(self.data, Curves))
+        return panel and Learned(self.model.family, self.setup, panel, self._mixture)
+
+    @cached_property
+    def _terms(self) -> dict[str, tuple[int, int]]:
+        """Each term's block, and which of that block's functions it is."""
         return {
-            label: (block, start + copy * len(block.space))
-            for block, start in zip(layout.blocks, layout.starts, strict=False)
+            label: (index, copy)
+            for index, block in enumerate(self.setup.layout.blocks)
             if not block.is_random
             for copy, label in enumerate(block.labels)
         }
 
     def _effect(self, name: str, at: Places = None) -> Effect:
-        (block, start), layout, offset = self._terms[name], self.setup.layout, 0.0
-        label = self.setup.readings.region.domain.attrs["long_name"]
+        (index, copy), layout, offset = self._terms[name], self.setup.layout, 0.0
+        block, label = layout.blocks[index], self.setup.readings.region.domain.attrs["long_name"]
         if block.role == "constant":
             if at is not None:
                 warn_unused("at=", f"on {name!r}, which is the same everywhere")
@@ -139,23 +151,40 @@ class GMRFFit(Fit[Options, Data]):
         else:
             domain, _, places = self._region(at)
             offset = layout.centre * layout.shares[layout.designs["function"].names.index(name)]
-        own = block.space.interpolate(places)
+        learned, domain = self._learned, self._on_link(domain)
+        if learned and (block.role == "function" or index in learned.panel.flat):
+            return self._linear(term_predictor(learned, index, copy, places), offset, domain, name)
+        own, start = block.space.interpolate(places), layout.starts[index] + copy * len(block.space)
         shape = (own.shape[0], layout.starts[-1])
         reader = sparse.csr_array((own.data, own.indices + start, own.indptr), shape)
         gain = layout.scale * block.gain
-        return LatentEffect(self._mixture, reader, gain, offset, self._on_link(domain), name)
+        return LatentEffect(self._mixture, reader, gain, offset, domain, name)
+
+    def _linear(self, values: Predictor, offset: float, domain: xr.DataArray, name: str) -> Effect:
+        scale, draws = self.setup.layout.scale, values.draws()
+        draws *= scale
+        draws += offset
+        return Effect(draws.T, domain, name, offset + scale * values.mean, symmetric=True)
 
     def _curve(self, row: pd.DataFrame, at: Places, scale: Scale) -> Effect:
-        region = self._region(at)
-        matrix, layout = self._predictor(row, region), self.setup.layout
-        draws = layout.centre + layout.scale * (matrix @ self._mixture.draws).T
-        link = FAMILIES[self.model.family].link
-        if scale == "response" and link != "identity":
-            limits = (0, 1 if link == "logit" else np.inf)
-            values = INVERSE_LINKS[link](draws)
-            return Effect(values, region.domain, "mean", limits=limits, symmetric=True)
-        mean = layout.centre + layout.scale * (matrix @ self._mixture.mean)
-        return Effect(draws, self._on_link(region.domain), "mean", mean=mean, symmetric=True)
+        region, link = self._region(at), FAMILIES[self.model.family].link
+        values, domain = self._predictor(row, region), self._on_link(region.domain)
+        linear = self._linear(values, self.setup.layout.centre, domain, "mean")
+        if scale == "link" or link == "identity":
+            return linear
+        mean = linear.apply(INVERSE_LINKS[link]).rename("mean")
+        mean.domain, mean.limits = region.domain, (0, 1 if link == "logit" else np.inf)
+        if self.mapped_bands:
+            return mean
+        return Effect(mean.draws.values, mean.domain, "mean", limits=mean.limits, symmetric=True)
+
+    def _covariance(self, name: str) -> np.ndarray:
+        if self._learned is None:
+            matrix = covariance.working(self.model, self.setup, self.integral, name)
+        else:
+            matrix = covariance.learned(self._learned, name)
+        own = self.setup.readings.grid[0] if isinstance(self.data, Curves) else slice(None)
+        return matrix[own][:, own]
 
     def _variables(self) -> list[str]:
         return self.setup.layout.variables
@@ -167,27 +196,40 @@ class GMRFFit(Fit[Options, Data]):
             return super()._means(table, at, scale)
         region, layout = self._region(at), self.setup.layout
         firsts, kinds = rows.distinct(table, self._variables())
-        means = [self._predictor(table.iloc[[i]], region) @ self._mixture.mean for i in firsts]
+        means = [self._predictor(table.iloc[[i]], region).mean for i in firsts]
         return layout.centre + layout.scale * np.array(means)[kinds], self._on_link(region.domain)
 
     def _fitted(self) -> np.ndarray:
-        return self._over_readings(lambda draws: draws.mean(axis=1, dtype=float)[None])[0]
+        if self.model.family != "gaussian":
+            return self._over_readings(lambda draws: draws.mean(axis=1)[:, None])[0]
+        (values, cell, _), layout = self._every_reading(), self.setup.layout
+        return layout.centre + layout.scale * values.mean[cell]
 
     def _fitted_band(self, level: float) -> np.ndarray:
-        return self._over_readings(
-            partial(np.quantile, q=[0.5 - level / 2, 0.5 + level / 2], axis=1)
-        )
+        shares = [(1 - level) / 2, (1 + level) / 2]
+        return self._over_readings(lambda draws: np.quantile(draws, shares, axis=1).T)
+
+    def _every_reading(self) -> tuple[Predictor, np.ndarray, np.ndarray]:
+        """The distinct predictors, and each reading's own among them, and its size."""
+        cells, size = every_cell(self.model, self.setup)
+        places = self.setup.readings.region.places[cells.place]
+        return self._values(cells.loadings, cells.pattern, places), cells.cell, size
 
     def _over_readings(self, summary: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Summarise the draws of every reading's mean, once for the readings that share them."""
-        layout, cells = self.setup.layout, every_cell(self.model, self.data, self.setup)
-        inverse, parts = INVERSE_LINKS[FAMILIES[self.model.family].link], []
-        matrix = cells.matrix(self.setup)
-        for part in domains.blocks(matrix.shape[0], self.n_draws):
-            eta = matrix[part] @ self._mixture.draws
-            eta += (matrix[part] @ self._mixture.mean - eta.mean(axis=1))[:, None]
-            parts.append(summary(inverse(layout.centre + layout.scale * eta)))
-        return np.hstack(parts)[:, cells.cell] * cells.size
+        (values, cell, size), layout = self._every_reading(), self.setup.layout
+        inverse = INVERSE_LINKS[FAMILIES[self.model.family].link]
+        parts = [
+            summary(inverse(layout.centre + layout.scale * values.draws(part)))
+            for part in domains.blocks(len(values.mean), self.n_draws)
+        ]
+        return np.vstack(parts)[cell].T * size
+
+    def _values(
+        self, loadings: list[sparse.csr_array], index: np.ndarray, places: np.ndarray
+    ) -> Predictor:
+        layout = self.setup.layout
+        return Predictor.of(layout, self._mixture, self._learned, loadings, index, places)
 
     def _region(self, at: Places) -> Region:
         fitted = self.setup.readings.region
@@ -199,14 +241,14 @@ class GMRFFit(Fit[Options, Data]):
             return domain
         return domain.assign_attrs(long_name=f"{domain.attrs['long_name']} ({link} scale)")
 
-    def _predictor(self, row: pd.DataFrame, region: Region) -> sparse.csr_array:
-        """The rows of A for one set of covariates, of which a location column may be one."""
+    def _predictor(self, row: pd.DataFrame, region: Region) -> Predictor:
+        """For one set of covariates, of which a location column may be one."""
         layout, index = self.setup.layout, np.zeros(len(region.places), int)
         row = row.reset_index(drop=True).reindex([0])
         if moving := [name for name in getattr(self.data, "at", ()) if name in layout.variables]:
             row = row.iloc[index].reset_index(drop=True).assign(**region.table[moving])
             index = np.arange(len(row))
-        return layout.matrix(layout.loadings(row), index, layout.space.interpolate(region.places))
+        return self._values(layout.loadings(row), index, region.places)
 
     def _reported(self, thetas: np.ndarray) -> dict[str, np.ndarray]:
         return {h.name: h.report(t) for h, t in zip(self.setup.hypers, thetas.T, strict=True)}
@@ -222,7 +264,7 @@ class GMRFFit(Fit[Options, Data]):
     def _posterior(self) -> dict[str, xr.DataArray]:
         posterior = {}
         for name, draws in super()._posterior().items():
-            source = self._terms[name][0].source
+            source = self.setup.layout.blocks[self._terms[name][0]].source
             posterior[name] = (
                 draws.rename(t=f"{source[0]}_") if isinstance(source, tuple) else draws
             )

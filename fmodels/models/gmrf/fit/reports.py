@@ -12,6 +12,7 @@ from jax.scipy.special import logsumexp
 from fmodels.data.errors import listing
 from fmodels.data.levels import lookalikes
 from fmodels.data.tables import factor
+from fmodels.models.gmrf.fit.learned import Learned
 from fmodels.models.gmrf.kernels.families import FAMILIES
 from fmodels.models.gmrf.kernels.hyper import dispersion
 from fmodels.models.gmrf.kernels.integration import Integral
@@ -84,6 +85,38 @@ def notes(model: Options, setup: Setup, integral: Integral) -> list[str]:
             found.append(f"{hyper.name} is short for this mesh. Raise Matern(nodes=) for detail.")
     if setup.layout.means.any():
         found.append("Numeric covariates with a constant effect are centred at their means.")
+    return found
+
+
+def error_notes(model: Options, learned: Learned | None) -> list[str]:
+    if model.errors != "learned":
+        return []
+    if learned is None:
+        return [
+            "There are too few replicate curves to learn a covariance from, so the readings are "
+            "taken as independent given the model's terms. If some belong to one subject or "
+            "profile, add (1 | id), or bands will be too narrow."
+        ]
+    panel, blocks = learned.panel, learned.setup.layout.blocks
+    units = f"levels of {blocks[panel.inner[0]].name}" if panel.inner else "curves"
+    dofs = " to ".join(dict.fromkeys(f"{f(learned.estimate.dof):.0f}" for f in (min, max)))
+    found = [
+        f"The covariance along the curve is learned from {panel.unit.max() + 1} {units}, on {dofs} "
+        "degrees of freedom. The hyperparameters, WAIC and evidence are those of white errors."
+    ]
+    unused = np.isin(panel.bin, panel.stations.bins, invert=True)
+    if unused.any():
+        found.append(
+            f"{unused.sum()} readings lie where too few curves do. There the effects follow the "
+            "nearest points that have enough, by the smooth prior."
+        )
+    kept = [
+        block.name
+        for index, block in enumerate(blocks)
+        if block.role != "function" and not block.is_random and index not in panel.flat
+    ]
+    if kept:
+        found.append(f"The bands of {listing(kept)} take the readings as independent.")
     return found
 
 

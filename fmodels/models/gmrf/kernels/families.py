@@ -24,6 +24,7 @@ class Family(NamedTuple):
         support: The values allowed, in words. `allows` tests them.
         dispersion: The name of phi, if there is one.
         information: The typical curvature of one reading's log likelihood, from the mean and size.
+        variance: Of a reading over its size, from the mean, the size and phi.
         additive: Whether the statistics of unequal readings may be added.
     """
 
@@ -34,8 +35,13 @@ class Family(NamedTuple):
     constant: Callable[[np.ndarray, np.ndarray], np.ndarray]
     log_likelihood: Callable[[Array, Array, Array], Array]
     information: Callable[[float, float], float]
+    variance: Callable[[np.ndarray, np.ndarray, float], np.ndarray]
     dispersion: str | None = None
     additive: bool = True
+
+    @property
+    def discrete(self) -> bool:
+        return self.dispersion in (None, "size")
 
 
 LINKS: dict[str, np.ufunc] = {"identity": np.positive, "logit": special.logit, "log": np.log}
@@ -44,7 +50,11 @@ INVERSE_LINKS: dict[str, np.ufunc] = {
     "logit": special.expit,
     "log": np.exp,
 }
-
+SLOPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {  # of the inverse link, from the mean
+    "identity": np.ones_like,
+    "logit": lambda mean: mean * (1 - mean),
+    "log": np.positive,
+}
 
 _BERNOULLI_NUMBERS = {2: 1 / 6, 4: -1 / 30, 6: 1 / 42, 8: -1 / 30, 10: 5 / 66}
 
@@ -118,6 +128,7 @@ _BINOMIAL = Family(
     lambda y, n: -np.log1p(n) - special.betaln(y + 1, n - y + 1),
     _binomial,
     lambda mean, n: n * mean * (1 - mean),
+    lambda mean, n, _: mean * (1 - mean) / n,
 )
 
 FAMILIES = {
@@ -129,6 +140,7 @@ FAMILIES = {
         lambda y, _: np.full_like(y, -np.log(2 * np.pi) / 2),
         _gaussian,
         lambda mean, _: 1,
+        lambda mean, _, phi: np.full_like(mean, 1 / phi),
         "noise sd",
     ),
     "bernoulli": _BINOMIAL._replace(support="0 or 1"),
@@ -141,6 +153,7 @@ FAMILIES = {
         lambda y, _: -np.log(y) - np.log1p(-y),
         _beta,
         lambda mean, _: mean * (1 - mean),
+        lambda mean, _, phi: mean * (1 - mean) / (1 + phi),
         "precision",
     ),
     "poisson": Family(
@@ -151,6 +164,7 @@ FAMILIES = {
         lambda y, exposure: special.xlogy(y, exposure) - special.gammaln(y + 1),
         _poisson,
         lambda mean, exposure: mean * exposure,
+        lambda mean, exposure, _: mean / exposure,
     ),
     "negative_binomial": Family(
         "log",
@@ -160,6 +174,7 @@ FAMILIES = {
         lambda y, _: -special.gammaln(y + 1),
         _negative_binomial,
         lambda mean, exposure: min(mean * exposure, 1),
+        lambda mean, exposure, phi: mean / exposure + mean**2 / phi,
         "size",
         additive=False,
     ),
@@ -171,6 +186,7 @@ FAMILIES = {
         lambda y, _: -np.log(y),
         _gamma,
         lambda mean, _: 1,
+        lambda mean, _, phi: mean**2 / phi,
         "shape",
     ),
 }

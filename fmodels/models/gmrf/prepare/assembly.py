@@ -73,7 +73,7 @@ def _assemble(model: Options, readings: Readings, layout: Layout, solver: str, d
     spectral = solver in ("auto", "spectral") and _diagonalises(model, readings, layout, pooled)
     if solver == "spectral" and not spectral:
         raise InputError(
-            "solver='spectral' needs complete Gaussian curves, white errors, an intrinsic prior "
+            "solver='spectral' needs complete Gaussian curves, no AR(1) errors, an intrinsic prior "
             f"and at most {MAX_EFFECTS} independent functional effects. Use solver='auto'."
         )
     dimension = 0 if getattr(model.prior, "sphere", False) else readings.region.places.shape[1]
@@ -153,7 +153,7 @@ def _diagonalises(model: Options, readings: Readings, layout: Layout, pooled: Po
     plain = all(
         b.role == "function" and b.kind == "intrinsic" and b.coupling is None for b in blocks
     )
-    if not (plain and model.family == "gaussian" and model.errors == "white"):
+    if not (plain and model.family == "gaussian" and model.errors != "ar1"):
         return False
     if size > MAX_DENSE or np.ptp(layout.space.mass) or layout.starts[-1] > MAX_EFFECTS * size:
         return False

@@ -57,9 +57,8 @@ class RandomWalk:
         axes = [np.unique(points) for points in places.T]
         if np.size(self.cyclic) not in (1, len(axes)):
             raise InputError(f"cyclic= has {np.size(self.cyclic)} values for {len(axes)} axes.")
-        knots, periods = [], []
-        for axis, cyclic in zip(axes, np.broadcast_to(self.cyclic, len(axes)), strict=True):
-            period = self._period(axis) if cyclic and len(axis) > 1 else None
+        knots, periods = [], self.periods(axes)
+        for axis, period in zip(axes, periods, strict=True):
             most = self.knots or MOST_KNOTS[self.order]
             if len(axis) > 1:
                 axis = intrinsic.thinned(axis, most)
@@ -71,8 +70,12 @@ class RandomWalk:
                     f"along each axis, but has {len(axis)}. Lower the order."
                 )
             knots.append(axis.tobytes())
-            periods.append(period)
         return _walk_space(tuple(knots), self.order, tuple(periods))
+
+    def periods(self, axes: list[np.ndarray]) -> list[float | None]:
+        """The length of each axis's cycle, if it has one."""
+        pairs = zip(axes, np.broadcast_to(self.cyclic, len(axes)), strict=True)
+        return [self._period(axis) if cyclic and len(axis) > 1 else None for axis, cyclic in pairs]
 
     def _period(self, axis: np.ndarray) -> float:
         if self.period is None:
