@@ -89,7 +89,7 @@ def simulation_speed(family, shape, allowed):
     data, (smooth, k) = SIMULATE[shape](family)[0], BASES[shape][0]
     peer = bam([data] * 5, family, smooth, k)
     seconds = None if peer is None else peer[:, 0]
-    model = fm.GMRFAnova("~ S(group)", family=family)
+    model = fm.GMRFAnova("~ S(group)", family=family, errors="white")  # as mgcv takes them
     return race(f"GMRF, {family} {shape} (mgcv with k = {k})", model, data, seconds, allowed)
 
 

@@ -79,6 +79,8 @@ def independent_rows(curves: np.ndarray, most: int = _MOST_ROTATED) -> np.ndarra
     unit = curves * quotient(1.0, np.linalg.norm(curves, axis=0))
     values, vectors = np.linalg.eigh(unit @ unit.T)
     kept = np.flatnonzero(values >= 1e-11 * values[-1])[-most:]
+    if kept.all():  # equal eigenvalues would leave the rotation to rounding error
+        return curves
     # The rows' signs are settled, so that a saved fit makes the same draws on any machine.
     rows = (
         vectors[:, kept] * np.where(np.cos(np.arange(len(values))) @ vectors[:, kept] < 0, -1, 1)

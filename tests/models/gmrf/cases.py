@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.special import expit
 
 import fmodels as fm
@@ -99,6 +100,12 @@ def twenty_hyperparameters(rng):
 CASES = [two_way, ar1, bernoulli, sparse_binary, binomial, beta, poisson, negative_binomial, gamma]
 CASES += [twenty_hyperparameters]
 NAMES = [build.__name__ for build in CASES]
+
+
+def each(*names):
+    """Parameters for a test. Every case compiles its own kernel, so most are marked slow."""
+    quick = ("ar1", "bernoulli", "binomial", "spectral")
+    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
 
 
 def case(name):

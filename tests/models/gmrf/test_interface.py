@@ -12,7 +12,7 @@ import fmodels as fm
 from fmodels.models.gmrf.kernels import engine, laplace
 from fmodels.models.gmrf.kernels.excursions import sequential
 from fmodels.sampling.runtime import precision
-from tests.models.gmrf.cases import case, fitted
+from tests.models.gmrf.cases import case, each, fitted
 
 CURVES = fm.simulate.anova_curves(n=4, points=12)[0]
 MODEL = fm.GMRFAnova("~ group")
@@ -145,6 +145,7 @@ def test_predictions_add_up_the_terms():
     assert "1 areas have no readings" in repr(fit) and "Islands: 11" in repr(fit)
 
 
+@pytest.mark.slow
 def test_an_unseen_subject_gets_the_population_curve():
     fit = fitted("beta")
     seen, unseen = fit.predict({"visit": ["first"] * 2, "id": [0, 99]}, scale="link")
@@ -152,6 +153,7 @@ def test_an_unseen_subject_gets_the_population_curve():
     assert np.abs(seen - unseen).max() > 0.01
 
 
+@pytest.mark.slow
 def test_seasons_on_the_sphere_and_at_new_places():
     data, truth = fm.simulate.anova_globe(step=12)
     prior, seasons = fm.Matern(sphere=True, nodes=120), {"season": list(truth)}
@@ -164,7 +166,7 @@ def test_seasons_on_the_sphere_and_at_new_places():
     assert len(fit.to_arviz().posterior.data_vars) == len(fit.summary())
 
 
-@pytest.mark.parametrize("name", ["ar1", "binomial", "poisson"])
+@pytest.mark.parametrize("name", each("ar1", "binomial", "poisson"))
 def test_a_saved_fit_comes_back_whole(name, tmp_path):
     fit = fitted(name)
     fit.save(tmp_path / "fit.nc")
@@ -174,6 +176,7 @@ def test_a_saved_fit_comes_back_whole(name, tmp_path):
     np.testing.assert_array_equal(loaded.effect("Intercept").draws, fit.effect("Intercept").draws)
 
 
+@pytest.mark.slow
 def test_float32_gives_the_same_answers():
     model, curves = case("gamma")
     fit = model.fit(curves, dtype="float32")
@@ -181,6 +184,7 @@ def test_float32_gives_the_same_answers():
     assert_same_fit(fitted("gamma"), fit, 1 / np.sqrt(fit.n_draws))
 
 
+@pytest.mark.slow
 def test_a_batch_agrees_with_single_fits():
     model = case("bernoulli")[0]
     datasets = [fm.simulate.anova_curves("bernoulli", 8, 16, seed)[0] for seed in range(3)]
@@ -210,7 +214,7 @@ def test_a_fit_that_does_not_converge_warns():
             MODEL.fit(with_values(100 * np.sin(CURVES.grid) + CURVES.values), integration="mode")
 
 
-@pytest.mark.parametrize("name", ["spectral", "ar1", "beta"])
+@pytest.mark.parametrize("name", each("spectral", "ar1", "beta"))
 def test_the_kernels_lower_for_cuda(name):
     model, data = (MODEL, CURVES) if name == "spectral" else case(name)
     setup = model.set_up(data)

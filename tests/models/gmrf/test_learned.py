@@ -122,6 +122,7 @@ def test_smooth_effects_in_white_noise_keep_their_precision():
 
 
 @pytest.mark.parametrize("family", ["poisson", "bernoulli"])
+@pytest.mark.slow
 def test_counts_and_rare_events_around_correlated_curves(family):
     model, hits = replace(MODEL, family=family), []
     for seed in range(20):
@@ -173,6 +174,7 @@ def test_gaps_widen_the_band():
     assert "20 readings lie where too few" in repr(fit)
 
 
+@pytest.mark.slow
 def test_a_paired_design_and_its_long_form():
     rng = np.random.default_rng(0)
     own, noise = 3 * wander(rng, N // 2), wander(rng)
@@ -188,6 +190,7 @@ def test_a_paired_design_and_its_long_form():
     np.testing.assert_allclose(again.effect("group[b]").sd, fit.effect("group[b]").sd, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_subjects_who_are_seen_at_times_of_their_own():
     rng = np.random.default_rng(0)
     levels, subject = rng.normal(size=N), np.arange(N).repeat(12)
@@ -200,6 +203,7 @@ def test_subjects_who_are_seen_at_times_of_their_own():
     )
 
 
+@pytest.mark.slow
 def test_constants_and_smooths_are_judged_by_whole_curves():
     rng = np.random.default_rng(0)
     table = TABLE.assign(z=rng.normal(size=N), w=rng.uniform(0, 3, N))
@@ -217,6 +221,7 @@ def test_constants_and_smooths_are_judged_by_whole_curves():
 
 
 @pytest.mark.parametrize("prior", [fm.RandomWalk(), fm.Besag(fm.Graph.lattice(4, 8))])
+@pytest.mark.slow
 def test_images_and_maps_with_a_hole(prior):
     values = fitted().data.values.copy()
     values[:, 9] = np.nan

@@ -14,7 +14,7 @@ from fmodels.models.gmrf.kernels.excursions import staying_positive
 from fmodels.results import Effect
 from fmodels.sampling.runtime import precision
 from tests.checks import FALSE_ALARM, z_limit
-from tests.models.gmrf.cases import NAMES, REFERENCE, case, fitted, run_nuts, summarise
+from tests.models.gmrf.cases import NAMES, REFERENCE, case, each, fitted, run_nuts, summarise
 
 
 def assert_agrees(fit, nuts):
@@ -32,7 +32,7 @@ def assert_agrees(fit, nuts):
             assert np.abs(gap).max() < 2.7 * max(0.1, error)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", each(*NAMES))
 def test_agreement_with_long_nuts(name):
     fit, nuts = fitted(name), json.loads(REFERENCE.read_text())[name]
     assert np.nansum(fit.data.values) == pytest.approx(nuts["total"]), (
@@ -46,12 +46,13 @@ def test_agreement_with_long_nuts(name):
         assert row["upper"] - row["lower"] == pytest.approx(upper - lower, rel=0.35)
 
 
+@pytest.mark.slow
 def test_nuts_runs_on_the_numpyro_model():
     sites = run_nuts(*case("bernoulli"), 1500)
     assert_agrees(fitted("bernoulli"), {name: summarise(draws) for name, draws in sites.items()})
 
 
-@pytest.mark.parametrize("name", NAMES[:-1])
+@pytest.mark.parametrize("name", each(*NAMES[:-1]))
 def test_the_numpyro_model_has_the_density_that_is_approximated(name):
     """This ties the stored chains to today's model, and checks every normalising constant."""
     model, data = case(name)
@@ -109,6 +110,7 @@ def test_excursions_and_moments_against_brute_force(name, term, at):
     np.testing.assert_allclose(draws.std(axis=0), effect.sd, rtol=2 * error)
 
 
+@pytest.mark.slow
 def test_waic_against_its_definition():
     fit = fitted("sparse_binary")
     chance = {g: fit.curve({"group": g}).draws.values[:1000] for g in "ab"}
@@ -118,6 +120,7 @@ def test_waic_against_its_definition():
     assert fit.waic["waic"] == pytest.approx(-2 * (np.log(np.exp(logs).mean(0)).sum() - penalty))
 
 
+@pytest.mark.slow
 def test_waic_and_the_evidence_prefer_the_true_errors():
     fit = fitted("ar1")
     white = replace(fit.model, errors="white").fit(fit.data)
@@ -126,6 +129,7 @@ def test_waic_and_the_evidence_prefer_the_true_errors():
 
 
 @pytest.mark.parametrize("errors", ["white", "learned"])
+@pytest.mark.slow
 def test_bands_cover_and_widen_where_readings_are_missing(errors):
     model, covered = fm.GMRFAnova("~ S(group)", errors=errors), []
     for seed in range(40):
@@ -139,6 +143,7 @@ def test_bands_cover_and_widen_where_readings_are_missing(errors):
     assert fit.effect("Intercept").sd[15] > 1.2 * fit.effect("Intercept").sd[22]
 
 
+@pytest.mark.slow
 def test_subject_curves_keep_a_null_effect_from_looking_real():
     t, subject = np.linspace(0, 1, 16), np.repeat(np.arange(8), 5)
     table = {"id": subject, "case": subject % 2}

@@ -4,6 +4,8 @@ import pytest
 
 import fmodels as fm
 
+pytestmark = pytest.mark.slow
+
 
 def test_visit_effects_on_the_corticospinal_tract(real_data):
     curves = fm.read_curves(real_data / "dti" / "rcst.csv")

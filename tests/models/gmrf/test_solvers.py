@@ -17,7 +17,7 @@ from fmodels.models.gmrf.kernels.hyper import VAGUE_SD
 from fmodels.models.gmrf.kernels.laplace import GRADIENT
 from fmodels.models.gmrf.kernels.solvers import Banded, Dense
 from fmodels.sampling.runtime import precision
-from tests.models.gmrf.cases import case, fitted
+from tests.models.gmrf.cases import case, each, fitted
 
 
 def evaluate(problem, thetas):
@@ -74,6 +74,7 @@ def test_the_spectral_solver_agrees_with_the_dense_one():
     np.testing.assert_allclose(one, other, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_banded_solver_agrees_with_the_dense_one_on_subject_curves():
     fit = fitted("beta")
     plain = fit.model.set_up(fit.data, "dense").problem
@@ -83,6 +84,7 @@ def test_the_banded_solver_agrees_with_the_dense_one_on_subject_curves():
         np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_rounding_does_not_grow_over_many_panels(monkeypatch):
     monkeypatch.setattr("fmodels.models.gmrf.kernels.solvers._WIDEST_BLOCK", 32)
     model = fm.GMRFAnova("~ S(group)", fm.Matern(alpha=5, nodes=400))
@@ -115,7 +117,7 @@ def test_ar1_errors_with_gaps_give_the_normal_density_of_the_readings():
 
 
 @pytest.mark.parametrize(
-    "name", ["ar1", "binomial", "beta", "poisson", "negative_binomial", "gamma"]
+    "name", each("ar1", "binomial", "beta", "poisson", "negative_binomial", "gamma")
 )
 def test_the_gradient_matches_differences(name):
     fit = fitted(name)
@@ -147,6 +149,7 @@ def test_binary_replicates_pool_into_a_binomial():
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs to pin a process")
+@pytest.mark.slow
 def test_a_band_without_a_border_compiles_on_one_core():
     script = """
 import os

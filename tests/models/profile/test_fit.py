@@ -1,11 +1,14 @@
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+from numpyro.infer.util import log_density
 from scipy import stats
 
 import fmodels as fm
+from fmodels.sampling.runtime import precision
 from tests.checks import FALSE_ALARM, assert_follows, assert_mean
 
 TORUS = fm.Graph.lattice(8, 8, torus=True)
@@ -22,6 +25,7 @@ def assert_covers(hits, level):
     assert stats.binomtest(int(np.sum(hits)), len(hits), level).pvalue > FALSE_ALARM
 
 
+@pytest.mark.slow
 def test_tests_hold_their_size_and_batches_agree():
     datasets = [noise(seed) for seed in range(400)]
     fits = fm.fit_many(MODEL, datasets, progress=False)
@@ -30,11 +34,45 @@ def test_tests_hold_their_size_and_batches_agree():
     assert_follows([fit.moran().pvalue for fit in fits], stats.uniform.cdf)
 
 
+@pytest.mark.slow
 def test_intervals_and_bands_cover_under_dependence():
     fits = [MODEL.fit(noise(seed, 0.9)) for seed in range(300)]
     assert_covers([low < 0.9 < high for low, high in (fit.interval(0.8) for fit in fits)], 0.8)
     bands = [fit.effect("Intercept").band(0.8, simultaneous=False).isel(t=4) for fit in fits]
     assert_covers([band["lower"] < 3 < band["upper"] for band in bands], 0.8)
+
+
+@pytest.mark.slow
+def test_bands_hold_on_few_rough_curves():
+    model, table = fm.ProfileFCAR("~ g", fm.Graph.lattice(2, 5)), {"g": ["a", "b"] * 5}
+    hits = []
+    for seed in range(80):
+        values = np.random.default_rng(seed).normal(size=(10, 60))
+        fit = model.fit(fm.Curves(values, covariates=table))
+        hits.append(
+            [
+                replace(fit, studentised=s).effect("g[b]").simbas().min() > 0.05
+                for s in (True, False)
+            ]
+        )
+    now, with_one_scale = np.sum(hits, axis=0)
+    assert now >= stats.binom.ppf(FALSE_ALARM, 80, 0.95) and now > with_one_scale
+
+
+def test_the_numpyro_model_has_the_matrix_t_density():
+    curves, rng = noise(0, 0.3), np.random.default_rng(0)
+    curves = replace(curves, values=curves.values + rng.normal(size=(64, 12)))
+    gaps, program = [], MODEL.numpyro_model(curves)
+    for rho in (-0.2, 0.7):
+        beta, q = rng.normal(3, 0.1, (1, 12)), 4 * np.eye(64) - rho * TORUS.adjacency.toarray()
+        errors = curves.values - beta
+        dense = 6 * np.linalg.slogdet(q)[1] - 32 * np.linalg.slogdet(errors.T @ q @ errors)[1]
+        with precision():
+            density = jax.jit(lambda at: log_density(program, (), {}, at)[0])
+            gaps.append(float(density({"rho": rho, "beta": beta})) - dense)
+    assert gaps[0] == pytest.approx(gaps[1], abs=1e-3)
+    with pytest.raises(fm.InputError, match="whole curve"):
+        MODEL.numpyro_model(curves[1:])
 
 
 def test_filling_gaps_does_not_bias_rho():

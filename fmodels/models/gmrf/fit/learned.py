@@ -110,8 +110,12 @@ class Learned:
         return np.sqrt(self._block(self.mixture.mean**2 + self.mixture.sd**2, index).mean())
 
     @cached_property
+    def _matrix(self) -> sparse.csr_array:
+        return self.setup.matrix()
+
+    @cached_property
     def _eta(self) -> np.ndarray:
-        return (self.setup.matrix() @ self.mixture.mean)[self.setup.pooled.cell]
+        return (self._matrix @ self.mixture.mean)[self.setup.pooled.cell]
 
     @cached_property
     def _base(self) -> np.ndarray:
@@ -123,7 +127,7 @@ class Learned:
                 own[:] = 0
             elif (basis := self.panel.flat.get(index)) is not None:
                 own[:] = basis @ (basis.T @ own)
-        return (self.setup.matrix() @ kept)[self.setup.pooled.cell]
+        return (self._matrix @ kept)[self.setup.pooled.cell]
 
     def _linearised(self, eta: np.ndarray) -> Regression:
         layout, readings, panel = self.setup.layout, self.setup.readings, self.panel

@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,12 @@ from scipy.sparse.linalg import spsolve
 
 from fmodels.bases.transforms import with_fixed_signs
 from fmodels.data import Curves, InputError
-from fmodels.data.errors import check_share, listing
+from fmodels.data.errors import check_choice, check_share, listing
 from fmodels.data.formula import parse
 from fmodels.data.ids import match
 from fmodels.data.registry import storable
 from fmodels.data.types import Table
+from fmodels.likelihood.learned import Source
 from fmodels.models.profile.fit.moran import Test, moran_test, morans_i
 from fmodels.models.profile.kernels import NEGLIGIBLE, Estimate
 from fmodels.models.profile.prepare import gaps
@@ -44,8 +45,10 @@ class ProfileFit(Fit[Options, Curves]):
     coordinates: Coordinates
     filled: np.ndarray
     seed: int
+    studentised: bool = True  # whether the draws allow for a variance estimated at each point
 
     file_family = "profile"
+    formerly: ClassVar = {"studentised": False}
 
     @property
     def rho(self) -> float:
@@ -122,13 +125,13 @@ class ProfileFit(Fit[Options, Curves]):
     @property
     def covariance(self) -> xr.DataArray:
         """Gamma, (T, T): an area's covariance given its neighbours, times their number."""
-        return self._on_square(self._root.T @ self._root)
+        return self.covariance_of()
 
     @property
     def naive_covariance(self) -> xr.DataArray:
         """The estimate of Gamma that takes the areas as independent."""
         scaled = self._plain_residuals * np.sqrt(self._map.degree[self._map.areas])[:, None]
-        return self._on_square(scaled.T @ scaled / len(scaled))
+        return domains.on_square(self.data.domain, scaled.T @ scaled / len(scaled))
 
     @property
     def eigenvalues(self) -> np.ndarray:
@@ -241,21 +244,34 @@ class ProfileFit(Fit[Options, Curves]):
         return self._map.design.at(table)[0] @ self._beta, self.data.domain
 
     def _combination(self, weights: np.ndarray, name: str) -> Effect:
-        """Draws from beta's sampling distribution, with rho and Gamma's scale uncertain too."""
+        """Draws from the sampling distribution of `weights` beta, with rho and Gamma uncertain."""
         last, rng = np.flatnonzero(weights).max(initial=0), np.random.default_rng([self.seed, 0])
         roots, axes = np.linalg.eigh(self.estimate.xwx)
         loadings = self.coordinates.mixing @ axes
         dof = len(self._map.areas) - len(self.terms)
-        scales = np.sqrt(
-            dof / rng.chisquare(dof, (_DRAWS, 1)) / (1 - np.outer(self._rhos(rng), roots))
-        )
+        common = 1 if self.studentised else dof / rng.chisquare(dof, (_DRAWS, 1))
+        scales = np.sqrt(common / (1 - np.outer(self._rhos(rng), roots)))
         # Each draw needs only a root of the terms' own p x p covariance.
         triangles = np.asarray(np.linalg.qr(scales[..., None] * loadings.T, mode="r"))
-        noise = np.zeros((_DRAWS, len(self._root)))
-        for weight in (triangles @ weights).T[: last + 1]:
-            noise += weight[:, None] * rng.normal(size=noise.shape)
-        mean = weights @ self._beta
-        return Effect(mean + noise @ self._root, self.data.domain, name, mean, symmetric=True)
+        gains, mean = (triangles @ weights).T[: last + 1, :, None], weights @ self._beta
+        if self.studentised:
+            root = self._root / np.sqrt(self._seen)
+            errors = np.zeros((_DRAWS, len(mean)))
+            for stream, gain in enumerate(gains):
+                source = Source(root, dof, _DRAWS, (self.seed, 2, stream))
+                for points in domains.blocks(len(mean), _DRAWS):
+                    errors[:, points] += gain * source.draws(root, points)
+        else:
+            errors = (
+                sum(gain * rng.normal(size=(_DRAWS, len(self._root))) for gain in gains)
+                @ self._root
+            )
+        return Effect(mean + errors, self.data.domain, name, mean, symmetric=True)
+
+    @cached_property
+    def _seen(self) -> np.ndarray:
+        """The share of the curves that have each point. Filled values add no precision."""
+        return np.isfinite(self.data.values[self.data.observed]).mean(axis=0).ravel()
 
     def _rhos(self, rng: np.random.Generator) -> np.ndarray:
         """Evenly spread quantiles of rho under its normalised likelihood, shuffled."""
@@ -271,11 +287,9 @@ class ProfileFit(Fit[Options, Curves]):
         dependence = pd.DataFrame([rho, moran], ["rho", "Moran's I"])
         return pd.concat([dependence, super()._summary()]).rename(columns={"mean": "estimate"})
 
-    def _on_square(self, matrix: np.ndarray) -> xr.DataArray:
-        grid = self.data.grid if len(self.data.axes) == 1 else np.arange(len(matrix))
-        label = {"long_name": self.data.grid_label if len(self.data.axes) == 1 else "pixel"}
-        coords = {dim: (dim, grid, label) for dim in ("row", "col")}
-        return xr.DataArray(matrix, coords, list(coords), attrs={"long_name": "covariance"})
+    def _covariance(self, name: str) -> np.ndarray:
+        check_choice("covariance", name, ["residual"])
+        return self._root.T @ self._root
 
     @cached_property
     def _peak(self) -> float:
