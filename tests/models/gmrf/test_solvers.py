@@ -30,7 +30,11 @@ def evaluate(problem, thetas):
 
 @pytest.mark.parametrize(
     ("n", "width", "border"),
-    [(53, 5, 0), (53, 5, 3), (53, 5, None), (90, 21, 3), (620, 290, 0), (620, 290, 7)],
+    [(53, 5, 0), (53, 5, None), (90, 21, 3)]
+    + [
+        pytest.param(*shape, marks=pytest.mark.slow)
+        for shape in [(53, 5, 3), (620, 290, 0), (620, 290, 7)]
+    ],
 )
 def test_solvers_agree_with_numpy(n, width, border):
     rng = np.random.default_rng(0)

@@ -65,6 +65,7 @@ def test_reml_matches_a_dense_likelihood(weights, rho):
     np.testing.assert_allclose([fit.effect(name).mean for name in fit.terms], beta, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_unobserved_areas_are_integrated_out_exactly():
     curves, rows = sample(), np.delete(np.arange(30), [3, 4, 17])
     fit = fm.ProfileFCAR("~ x", GRAPH).fit(curves[rows])
@@ -97,6 +98,7 @@ def test_alternating_matches_a_dense_algorithm_1(points):
     assert fit.interval(0.5)[0] == pytest.approx(rho - stats.norm.ppf(0.75) * error, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_alternating_says_when_it_stops_short(monkeypatch):
     monkeypatch.setattr(estimators, "MAX_ITERATIONS", 2)
     with pytest.warns(fm.ConvergenceWarning, match="did not converge in 2"):
@@ -118,6 +120,7 @@ def test_a_mean_curve_units_and_order_change_nothing(method):
 
 
 @pytest.mark.parametrize("method", ["reml", "alternating"])
+@pytest.mark.slow
 def test_float32_and_cuda(method):
     model, curves = fm.ProfileFCAR("~ x", GRAPH, method=method), sample()
     wide, narrow = model.fit(curves), model.fit(curves, dtype="float32")

@@ -75,6 +75,7 @@ def test_the_numpyro_model_has_the_matrix_t_density():
         MODEL.numpyro_model(curves[1:])
 
 
+@pytest.mark.slow
 def test_filling_gaps_does_not_bias_rho():
     changes, errors = [], []
     for seed in range(20):
@@ -176,6 +177,7 @@ def test_bad_input_is_explained(attempt, message):
         attempt()
 
 
+@pytest.mark.slow
 def test_the_authors_example(real_data):
     curves = fm.read_curves(real_data / "torus_example" / "curves.csv.gz")
     graph = fm.read_graph(real_data / "torus_example" / "edges.csv")

@@ -161,10 +161,11 @@ class GMRFFit(Fit[Options, Data]):
         return LatentEffect(self._mixture, reader, gain, offset, domain, name)
 
     def _linear(self, values: Predictor, offset: float, domain: xr.DataArray, name: str) -> Effect:
-        scale, draws = self.setup.layout.scale, values.draws()
+        scale, draws, sd = self.setup.layout.scale, values.draws(), values.sd()
         draws *= scale
         draws += offset
-        return Effect(draws.T, domain, name, offset + scale * values.mean, symmetric=True)
+        moments = offset + scale * values.mean, None if sd is None else scale * sd
+        return Effect(draws.T, domain, name, *moments, symmetric=True)
 
     def _curve(self, row: pd.DataFrame, at: Places, scale: Scale) -> Effect:
         region, link = self._region(at), FAMILIES[self.model.family].link

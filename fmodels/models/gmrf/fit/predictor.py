@@ -60,6 +60,13 @@ class Predictor(NamedTuple):
         mean -= (absorbed[rows] * (reader @ (terms - learned.smooth).T)).sum(axis=1)
         return cls(mixture, learned, latent, reader, weights[rows], mean)
 
+    def sd(self) -> np.ndarray | None:
+        """Without Monte Carlo error, for one learned term at its stations. Otherwise None."""
+        if self.learned is None or self.latent.nnz or np.ptp(self.weights, axis=0).any():
+            return None
+        sd = self.learned.posterior.sd(self.weights[0])
+        return None if sd is None or (self.reader.data != 1).any() else self.reader @ sd
+
     def draws(self, part: slice = slice(None)) -> np.ndarray:
         """Shape (values, draws). With learned terms, their mean is exact."""
         latent, weights, mean = self.latent[part], self.weights[part], self.mean[part]
