@@ -41,16 +41,16 @@ def _groups(sizes, rng, spread=1.0, formula="~ group", term="group"):
 
 
 def _gaps(rng):
-    model, curves, term = _groups([20, 20], rng)
+    _, curves, term = _groups([20, 20], rng)
     size = curves.values.shape[1]
     cut = np.where(rng.random(40) < np.repeat([0.5, 0.1], 20), size - size // 5, size)
     holed = np.where(np.arange(size) >= cut[:, None], np.nan, curves.values)
-    return fm.GMRFAnova("~ group"), replace(curves, values=holed), term
+    return fm.FMM("~ group"), replace(curves, values=holed), term
 
 
 def _subjects(name, rng):
     trial = pools.REPEATED[name](rng)
-    return fm.GMRFAnova(calibration.FORMULAS[trial.design]), trial.curves, "group"
+    return fm.FMM(calibration.FORMULAS[trial.design]), trial.curves, "group"
 
 
 def _spectra(rng):

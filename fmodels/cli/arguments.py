@@ -3,16 +3,28 @@
 import argparse
 import re
 from pathlib import Path
+from typing import Any
 
 import fmodels as fm
 
-_ABOUT = """Fit a functional regression from the command line: FCAR with a graph, and FMM without.
-With no file, it fits regional income curves of the US states."""
+_ABOUT = """Fit a model to curves, print which terms matter and where, and write the fit, a report
+and tables. With no file, it asks whether the regions of the US differ in income."""
 _YES_OR_NO = argparse.BooleanOptionalAction
 
 FILE = ("encoding", "sep", "decimal", "sheet", "skip", "max_bytes")
 WIDE = ("curves_in", "header", "prefix")
 GRAPH = (*FILE, "format", "header", "weights")
+GROUPED = {"gp": "GPAnova", "sdp": "SDPAnova", "hdp": "HDPAnova", "nested": "NestedHDPAnova"}
+# The flags that each model needs, and the others that it takes.
+_MODELS = {
+    "fmm": (["formula"], []),
+    "fcar": (["formula", "graph"], ["area", "subject"]),
+    "profile": (["formula", "graph"], ["area"]),
+    "gmrf": (["formula"], ["graph", "readings", "family", "trials", "exposure"]),
+    **{name: (["group"], []) for name in ("gp", "sdp", "hdp")},
+    "nested": (["group", "readings"], ["profile"]),
+    "classifier": (["label"], ["formula"]),
+}
 _IN_PYTHON = {
     "use read_long": "pass --long CURVE AT VALUE",
     "name more columns in curve=": "name more columns in --long, as in id,visit",
@@ -24,20 +36,32 @@ _IN_PYTHON = {
 
 
 def parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="python -m fmodels", description=_ABOUT)
+    parser = argparse.ArgumentParser(prog="fmodels", description=_ABOUT)
     add = parser.add_argument
     add("curves", nargs="?", type=Path, help="a table of curves")
+    add("--model", choices=_MODELS, help="by default fcar with --graph, and fmm without")
     add("--formula", help='such as "~ group + (1 | id)"')
     add("--graph", type=Path, help="an edge list, or a GAL, GWT or R-INLA file")
     add("--area", help="the column that holds each curve's id in the graph")
     add("--subject", help="the column that tells repeats of the map apart")
     add("--out", type=Path, default=Path("fmodels-output"), help="folder (default: %(default)s)")
     add("--overwrite", action="store_true", help="replace earlier results of the same name")
+    add("--report", action=_YES_OR_NO, default=True, help="the tests, the HTML page and the tables")
+    add("--verbose", action="store_true", help="also print each of the model's own terms")
     add("--seed", type=int, default=0)
     add("--version", action="version", version=fm.__version__)
+    add = parser.add_argument_group("for some models").add_argument
+    add("--family", help="gmrf: such as poisson or binomial")
+    add("--trials", metavar="COLUMN", help="gmrf: a binomial's numbers of trials")
+    add("--exposure", metavar="COLUMN", help="gmrf: what multiplies the mean of a count")
+    add("--group", metavar="COLUMN", help="gp, sdp, hdp, nested: one column, or two as a,b")
+    add("--profile", metavar="COLUMN", help="nested: which readings share a profile")
+    add("--label", metavar="COLUMN", help="classifier: the classes to learn")
+    add("--apply", type=Path, metavar="FILE", help="classify the curves by a saved classifier")
     group = parser.add_argument_group("reading the curves, where the file leaves it open")
     add = group.add_argument
     add("--long", nargs=3, metavar=("CURVE", "AT", "VALUE"), help="one reading a row: the columns")
+    add("--readings", nargs=2, metavar=("AT", "VALUE"), help="gmrf, nested: single readings")
     add("--curves-in", choices=("rows", "columns"), help="where each curve lies")
     add("--header", action=_YES_OR_NO, help="whether the first row is a header")
     add("--prefix", help="what stands before the number in grid headers such as t_12")
@@ -57,10 +81,8 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     """The options, refused if one of them would have no effect."""
     command = parser()
     options = command.parse_args(arguments)
-    if options.curves is not None and options.formula is None:
-        command.error("a file of curves needs --formula")
     needs = {
-        "curves": ["graph", "long", "dayfirst", *WIDE, *FILE],
+        "curves": ["graph", "apply", "readings", "long", "dayfirst", *WIDE, *FILE],
         "graph": ["area", "subject", "symmetrize", *(f"graph_{name}" for name in GRAPH)],
     }
     for needed, names in needs.items():
@@ -68,10 +90,44 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
             if getattr(options, needed) is None and getattr(options, name) is not None:
                 what = "--graph" if needed == "graph" else "a file of curves"
                 command.error(f"{_flag(name)} needs {what}")
-    for name in WIDE if options.long else ():
-        if getattr(options, name) is not None:
-            command.error(f"{_flag(name)} is for wide tables, and does not go with --long")
+    for layout in ("long", "readings"):
+        for name in {*WIDE, "long"} - {layout} if getattr(options, layout) else ():
+            if getattr(options, name) is not None:
+                command.error(f"{_flag(name)} does not go with --{layout}")
+    if fault := _settle_model(options):
+        command.error(fault)
     return options
+
+
+def given(
+    options: argparse.Namespace, names: tuple[str, ...], start: str = "", keep_none: bool = True
+) -> dict[str, Any]:
+    """Some of the flags, as keyword arguments."""
+    values = {name: getattr(options, start + name) for name in names}
+    return {name: value for name, value in values.items() if keep_none or value is not None}
+
+
+def _settle_model(options: argparse.Namespace) -> str | None:
+    """Choose the model if the flags imply it, and say what is wrong with them, if anything is."""
+    example = options.curves is None
+    if options.model is None:
+        spatial = "fcar" if options.graph or example else "fmm"
+        options.model = "classifier" if options.label or options.apply else spatial
+    needed, allowed = ([], []) if options.apply else _MODELS[options.model]
+    if options.apply and options.model != "classifier":
+        return f"--apply does not go with --model {options.model}"
+    if example:
+        defaults = {"formula": "~ 0 + region", "area": "id", "group": "region", "label": "region"}
+        for name in defaults.keys() & {*needed, *(["area"] if "area" in allowed else [])}:
+            setattr(options, name, getattr(options, name) or defaults[name])
+    for name in needed:
+        if getattr(options, name) is None and not (example and name == "graph"):
+            return f"--model {options.model} needs {_flag(name)}"
+    for name in sorted({name for flags in _MODELS.values() for part in flags for name in part}):
+        if getattr(options, name) is not None and name not in (*needed, *allowed):
+            other = "--apply" if options.apply else f"--model {options.model}"
+            return f"{_flag(name)} does not go with {other}"
+    return None
 
 
 def in_flags(message: str, of_graph: bool = False) -> str:

@@ -6,13 +6,17 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from textwrap import indent
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 import fmodels as fm
-from fmodels.cli.arguments import FILE, GRAPH, WIDE, in_flags, parse
-from fmodels.cli.outputs import claim, stem_of
+from fmodels.cli import models
+from fmodels.cli.arguments import in_flags, parse
+from fmodels.cli.outputs import Outputs, stem_of
+
+if TYPE_CHECKING:
+    from fmodels.models.analysis import Analysis
 
 _SHOWN = 10  # flagged regions printed for each term
 
@@ -53,32 +57,57 @@ def _advising(of_graph: bool = False) -> Iterator[None]:
             raise _Refusal(in_flags(str(error), of_graph)) from None
 
 
-def _given(options: argparse.Namespace, names: tuple[str, ...], start: str = "") -> dict[str, Any]:
-    return {name: getattr(options, start + name) for name in names}
-
-
 def _run(options: argparse.Namespace) -> None:
-    model: fm.FMM | fm.FCAR
+    graph, stem = None, "us_income" if options.curves is None else stem_of(options.curves)
+    data: fm.Curves | fm.Observations
     if options.curves is None:
-        curves, graph = fm.datasets.us_income()
-        model, stem = fm.FCAR(options.formula or "~ 0 + region", graph, area="id"), "us_income"
+        data, graph = fm.datasets.us_income()
+        print("Income per head in 48 US states, 1929 to 2009. Neighbouring states may be alike.\n")
     else:
-        reading, stem = _given(options, (*FILE, "dayfirst")), stem_of(options.curves)
-        if options.long:
-            keys, at, value = options.long
-            curves = fm.read_long(options.curves, keys.split(","), at, value, **reading)
-        else:
-            curves = fm.read_curves(options.curves, **reading, **_given(options, WIDE))
-        model = fm.FMM(options.formula)
-        if options.graph is not None:
-            with _advising(of_graph=True):
-                reading = _given(options, GRAPH, "graph_")
-                graph = fm.read_graph(options.graph, symmetrize=bool(options.symmetrize), **reading)
-            model = fm.FCAR(options.formula, graph, area=options.area, subject=options.subject)
+        data = models.read_data(options)
+    if options.graph is not None:
+        with _advising(of_graph=True):
+            graph = models.read_graph(options)
     options.out.mkdir(parents=True, exist_ok=True)
-    fit = model.fit(curves, seed=options.seed, progress=sys.stderr.isatty())
-    saved, picture = claim(options.out, stem, options.overwrite)
-    fit.save(saved)
+    outputs = Outputs(
+        options.out, stem, options.overwrite, ".predictions.csv" if options.apply else ".png"
+    )
+    try:
+        if options.model == "classifier":
+            from fmodels.cli import classify
+
+            assert isinstance(data, fm.Curves)
+            (classify.apply if options.apply else classify.train)(options, data, outputs)
+        else:
+            model = models.model_of(options, graph)
+            _answer(
+                model.fit(data, seed=options.seed, progress=sys.stderr.isatty()), options, outputs
+            )
+    finally:
+        outputs.release()
+    print(f"\nWrote {', '.join(path.name for path in outputs.written)} in {options.out}")
+    if outputs.stem != stem:
+        print(f"The earlier results named {stem} were kept. Pass --overwrite to replace them.")
+
+
+def _answer(fit: "Analysis", options: argparse.Namespace, outputs: Outputs) -> None:
+    from fmodels.report import Results, write_csv, write_page
+
+    fit.save(outputs.path(".nc"))
+    fit.plot().savefig(outputs.path(".png"), dpi=150)
+    if options.verbose or not options.report:
+        _describe(fit)
+    if options.report:
+        results = Results(fit.study)
+        print("\n".join(results.sentences()))
+        for finding in results.checks.findings:
+            print(f"Check: {in_flags(finding)}")
+        write_page(results, outputs.path(".html"))
+        for name, table in results.tables().items():
+            write_csv(table, outputs.path(f".{name}.csv"))
+
+
+def _describe(fit: "Analysis") -> None:
     print(fit)
     for name in fit.terms:
         effect = fit.effect(name)
@@ -86,10 +115,7 @@ def _run(options: argparse.Namespace) -> None:
         _show("The 95% simultaneous band excludes 0", effect.regions())
         for side, event in (("Above", effect > 0), ("Below", effect < 0)):
             _show(f"{side} 0, at a Bayesian FDR of 5%", event.regions(fdr=0.05))
-    fit.plot().savefig(picture, dpi=150)
-    print(f"\nWrote {picture} and {saved}")
-    if saved.stem != stem:
-        print(f"The earlier results named {stem} were kept. Pass --overwrite to replace them.")
+    print()
 
 
 def _show(title: str, regions: pd.DataFrame) -> None:

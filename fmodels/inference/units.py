@@ -12,9 +12,11 @@ from scipy import sparse
 from fmodels.data import Curves
 from fmodels.data.formula import RandomTerm
 from fmodels.inference.hypotheses import Hypothesis, beyond, span
+from fmodels.inference.means import factors_of
 from fmodels.inference.study import Study, residuals_from
 from fmodels.likelihood.learned import error_strata
 from fmodels.likelihood.logdet import neighbour_counts
+from fmodels.results.rows import distinct
 
 ENOUGH = 8  # effective units, with fewer of which there are too few patterns of signs
 _MOST_AREAS = 5000  # whose eigenvectors take about a minute
@@ -144,7 +146,7 @@ def _within(study: Study, terms: list[RandomTerm], subjects: np.ndarray) -> spar
             * (t.codes[own, None] == np.unique(t.codes[own]))
             for t in terms
         ]
-        axes, sizes, _ = np.linalg.svd(np.hstack(loads) / spread[own, None], full_matrices=False)
+        axes, sizes, _ = np.linalg.svd(np.hstack(loads), full_matrices=False)
         blocks.append(
             (np.eye(len(own)) + axes * ((1 + sizes**2) ** -0.5 - 1) @ axes.T) / spread[own]
         )
@@ -153,12 +155,25 @@ def _within(study: Study, terms: list[RandomTerm], subjects: np.ndarray) -> spar
 
 
 def _spread(study: Study) -> np.ndarray:
-    """The residual sd of each curve's variance group, relative to the mean."""
-    if not study.groups.any():
-        return np.ones(len(study.groups))
-    squares = np.square(residuals_from(study.design.fixed, study.working)).sum(axis=1)
-    totals = np.bincount(study.groups, squares) + squares.mean()  # one curve's worth of pooling
-    return np.sqrt(totals / (np.bincount(study.groups) + 1) / squares.mean())[study.groups]
+    """The residual sd of each curve's group, relative to the others', as far as the data show it.
+
+    The signs are valid whatever the variances are, but only in large samples. With few curves in a
+    noisy group they need these weights.
+    """
+    x, groups = study.design.fixed, study.groups
+    if not groups.any():
+        groups = distinct(study.table, factors_of(study))[1]
+    counts = np.bincount(groups)
+    if len(counts) == 1 or counts.min() < 3:
+        return np.ones(len(x))
+    squares = np.square(residuals_from(x, study.working)).sum(axis=1)
+    squares /= np.maximum(1 - np.square(span(x / np.linalg.norm(x, axis=0))).sum(axis=1), 0.1)
+    means = np.maximum(np.bincount(groups, squares) / counts, 1e-4 * squares.mean() + 1e-300)
+    logs = np.log(means) - np.log(means).mean()
+    # James and Stein's rule, against the scatter that equal variances would give.
+    chance = np.var(squares / means[groups]) * np.mean(1 / (counts - 2))
+    kept = max(1 - chance / max(np.var(logs, ddof=1), 1e-300), 0)
+    return np.exp(kept * logs / 2)[groups]
 
 
 def _members(subjects: np.ndarray) -> list[np.ndarray]:

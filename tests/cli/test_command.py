@@ -2,14 +2,14 @@ import pytest
 
 import fmodels as fm
 from fmodels.cli import main
-from fmodels.cli.outputs import claim, stem_of
+from fmodels.cli.outputs import Outputs, stem_of
 
 
 def test_results_are_replaced_only_on_request(tmp_path):
     stems = [stem_of(tmp_path / name) for name in ("a.1.csv", "a.2.csv.gz", "a.1.tsv")]
-    names = [claim(tmp_path, stem, overwrite=False)[0].name for stem in stems]
+    names = [Outputs(tmp_path, stem, overwrite=False).path(".nc").name for stem in stems]
     assert names == ["a.1.nc", "a.2.nc", "a.1-2.nc"]
-    assert claim(tmp_path, "a.1", overwrite=True)[0].name == "a.1.nc"
+    assert Outputs(tmp_path, "a.1", overwrite=True).path(".nc").name == "a.1.nc"
 
 
 def test_advice_can_be_followed(tmp_path, capsys):
