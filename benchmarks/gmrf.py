@@ -90,7 +90,9 @@ def simulation_speed(family, shape, allowed):
     peer = bam([data] * 5, family, smooth, k)
     seconds = None if peer is None else peer[:, 0]
     model = fm.GMRFAnova("~ S(group)", family=family, errors="white")  # as mgcv takes them
-    return race(f"GMRF, {family} {shape} (mgcv with k = {k})", model, data, seconds, allowed)
+    return race(
+        f"GMRF, {family} {shape}, white errors (mgcv with k = {k})", model, data, seconds, allowed
+    )
 
 
 def gaussian_curves_speed():

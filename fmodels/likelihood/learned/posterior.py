@@ -92,7 +92,8 @@ class Posterior:
             smooth, plain: (p, T): the estimates on the grid, with and without the prior.
             influence: (m, p, T): each unit's share of `plain`'s error, corrected for leverage.
             dof: (p,): the degrees of freedom of each term's variance.
-            trust: In the smooth prior, as in `restore`. With any, the estimate does not give way.
+            trust: In the smooth prior, as in `restore`. With any, the estimate does not give
+                way, and its band needs no more room for bias than `restore` has left.
         """
         m, p, _ = influence.shape
         roots = independent_rows(transform.forward(influence.reshape(m * p, -1)).reshape(m, -1))
@@ -102,7 +103,8 @@ class Posterior:
             shrunk[a], share = restore(
                 estimates[a], shrunk[a], curves.sd, dof[a], transform.levels, trust
             )
-            parts.append(Part(curves, own * np.sqrt(share), own * np.ones_like(share), a, 0))
+            gains = own * np.sqrt(share)
+            parts.append(Part(curves, gains, gains if trust else own * np.ones_like(share), a, 0))
         return cls(transform, shrunk, None if trust else estimates, parts, count, seed)
 
     def source(self, curves: Replicates, gains: np.ndarray, *stream: int) -> Source:
