@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from itertools import product
 
 import jax
 import numpy as np
@@ -114,6 +115,25 @@ def gp_accuracy():
             )
 
 
+def learned_accuracy():
+    """The price of learning a covariance where the paper's own model is true."""
+    designs = {
+        "3.2": (fm.GPAnova, fm.simulate.gp_groups),
+        "5.1": (fm.HDPAnova, fm.simulate.shared_atom_groups),
+    }
+    for section, (kind, simulate) in designs.items():
+        errors = np.zeros(2)
+        for seed, (k, residual) in product(SEEDS, enumerate(["learned", "gp"])):
+            curves, truth = simulate(seed=seed)
+            model = kind("group", residual=residual)
+            result = fit(model, curves, seed, warmup=200, draws=250, thin=1)
+            means = result.predict({"group": result.groups}).to_numpy()
+            errors[k] += np.mean((means - truth["means"].to_numpy()) ** 2) / len(SEEDS)
+        name = f"Section {section}, 10 seeds: squared error of group means, against residual='gp'"
+        ratio, cells = errors[0] / errors[1], [f"{error:.2g}" for error in errors]
+        yield Row(name, *cells, f"{ratio:.2f}", "at most 1.1", ratio <= 1.1)
+
+
 def covers(effect, truth):
     band = effect.band(simultaneous=False)
     return float(((band["lower"] <= truth) & (truth <= band["upper"])).mean())
@@ -207,6 +227,7 @@ BENCHMARKS = [
     ocean_speed,
     scaling_speed,
     gp_accuracy,
+    learned_accuracy,
     hdp_accuracy,
     nested_accuracy,
     real_data_accuracy,

@@ -107,6 +107,13 @@ class Posterior:
             parts.append(Part(curves, gains, gains if trust else own * np.ones_like(share), a, 0))
         return cls(transform, shrunk, None if trust else estimates, parts, count, seed)
 
+    def lean(self, term: int, smooth: np.ndarray) -> None:
+        """Centre a term on a smooth estimate. Its band widens so as still to hold the old one."""
+        sd, critical = self._reach(term, [part.gains for part in self.parts])
+        shift = (smooth - self.mean[term]) * (sd > 0)
+        self._widths[term] *= 1 + quotient(np.abs(shift), critical * sd)
+        self.mean[term] += shift
+
     def source(self, curves: Replicates, gains: np.ndarray, *stream: int) -> Source:
         root = self.transform.inverse(gains * curves.root)
         return Source(root, curves.dof, self.count, (self.seed, 15, *stream))

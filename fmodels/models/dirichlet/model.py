@@ -29,6 +29,7 @@ from fmodels.models.dirichlet.prepare.jobs import Process
 from fmodels.models.dirichlet.prepare.layout import Bins, Layout, lay_out_curves, lay_out_readings
 from fmodels.models.dirichlet.prepare.options import NumberOrPair
 from fmodels.models.dirichlet.prepare.ranges import build_ladder
+from fmodels.models.dirichlet.prepare.whitening import Whitening, whitened
 from fmodels.sampling import Job, Settings
 
 Result = TypeVar("Result", bound=GroupFit)
@@ -64,26 +65,34 @@ class _Anova(SampledModel[Result]):
     def columns(self) -> tuple[str, ...]:
         return self.group if isinstance(self.group, tuple) else (self.group,)
 
+    @property
+    @abstractmethod
+    def learned(self) -> bool:
+        """Whether the covariance along the curve is learned, given enough replicates."""
+
     def layout(self, data: Data) -> Layout:
         return lay_out_curves(data, self.columns)
 
     def kernel_for(self, layout: Layout) -> str:
         if self.kernel != "auto":
             return self.kernel
-        return jobs.best_kernel(layout, self.range, getattr(self, "residual", None) == "gp")
+        return jobs.best_kernel(layout, self.range, getattr(self, "residual", "white") != "white")
 
     def plan(self, data: Data, sampler: str) -> Plan:
         layout = self.layout(data)
         for note in layout.groups.notes:
             warn(note)
-        kernel, units = self.kernel_for(layout), (layout.origin, layout.unit)
+        layout, whitening = self._whitened(layout)
+        kernel = self.kernel_for(layout)
+        parts = layout.origin, layout.unit, kernel, whitening
         job = self._job(layout, build_ladder(kernel, layout.points, self.range))
-        return Plan(job, lambda chains: self.result(self, data, chains, *units, kernel))
+        return Plan(job, lambda chains: self.result(self, data, chains, *parts))
 
     def numpyro_model(self, data: Data) -> Callable[[], None]:
         """The model as a NumPyro function of no arguments, with any labels summed out.
 
         Its site `curves` holds the groups' mean curves in the data's units. Run it in float64.
+        A learned covariance is no part of it: its residual is then that of `residual="gp"`.
         """
         from fmodels.models.dirichlet import numpyro_model
 
@@ -93,6 +102,9 @@ class _Anova(SampledModel[Result]):
 
     @abstractmethod
     def _job(self, layout: Layout, ladder: Ladder) -> Job: ...
+
+    def _whitened(self, layout: Layout) -> tuple[Layout, Whitening | None]:
+        return layout, None
 
     def _process(self, most: int) -> Process:
         priors = {name: Concentration.of(getattr(self, name, 1.0)) for name in Process._fields[:3]}
@@ -115,14 +127,18 @@ class _Anova(SampledModel[Result]):
 
 @dataclass(frozen=True, kw_only=True)
 class _CurveAnova(_Anova[Result]):
-    residual: str = "gp"
+    residual: str = "learned"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("residual", self.residual, ("gp", "white"))
+        check_choice("residual", self.residual, ("learned", "gp", "white"))
+
+    @property
+    def learned(self) -> bool:
+        return self.residual == "learned"
 
     def _data(self, layout: Layout, ladder: Ladder, slots: int) -> CurveData:
-        return jobs.curve_data(layout, ladder, self.residual == "gp", self._process(slots))
+        return jobs.curve_data(layout, ladder, self.residual != "white", self._process(slots))
 
 
 @storable
@@ -130,7 +146,7 @@ class _CurveAnova(_Anova[Result]):
 class GPAnova(_CurveAnova[GPAnovaFit]):
     """A Gaussian process for each group's curve, around a common mean mu:
 
-        theta_u ~ GP(mu, sigma^2 R),    y_ui ~ Normal(theta_u, kappa_u^2 R + tau_u^2 I).
+        theta_u ~ GP(mu, sigma^2 R),    y_ui ~ Normal(theta_u, Sigma_u).
 
     Args:
         group: The covariate that names each curve's group, or two for a two-way layout.
@@ -138,7 +154,8 @@ class GPAnova(_CurveAnova[GPAnovaFit]):
             that a quick pilot fit favours.
         range: The range of R in the grid's units, or its limits (low, high). By default it is
             learned, between the grid's spacing and twice its extent.
-        residual: "gp" lets single curves stray smoothly from their group's. "white" has kappa = 0.
+        residual: "learned" reads Sigma_u from the curves, and lets theta_u have peaks that R would
+            flatten. "gp" has Sigma_u = kappa_u^2 R + tau_u^2 I, and "white" has kappa = 0.
 
     >>> from fmodels.simulate import gp_groups
     >>> fit = GPAnova("group").fit(gp_groups()[0], progress=False)
@@ -184,6 +201,9 @@ class SDPAnova(_CurveAnova[SDPAnovaFit]):
         super().__post_init__()
         _check_clusters(self.start)
 
+    def _whitened(self, layout: Layout) -> tuple[Layout, Whitening | None]:
+        return whitened(layout, mixed=False) if self.learned else (layout, None)
+
     def _job(self, layout: Layout, ladder: Ladder) -> Job:
         if (groups := len(layout.groups.names)) < 2:
             raise InputError(f"SDPAnova needs two groups or more, but {self.group!r} gives one.")
@@ -227,6 +247,9 @@ class HDPAnova(_CurveAnova[HDPAnovaFit]):
         super().__post_init__()
         _check_clusters(self.start, self.truncation)
 
+    def _whitened(self, layout: Layout) -> tuple[Layout, Whitening | None]:
+        return whitened(layout, mixed=True) if self.learned else (layout, None)
+
     def _job(self, layout: Layout, ladder: Ladder) -> Job:
         sampler = HDPSampler(len(layout.groups.names), self.truncation)
         return Job(sampler, self._data(layout, ladder, self.truncation))
@@ -241,6 +264,8 @@ class NestedHDPAnova(_Anova[NestedHDPAnovaFit]):
 
     Args:
         group, kernel, range, gamma, alpha, truncation: As for `HDPAnova`.
+        profile: The column that says which readings share a profile. The groups' means then have
+            the covariance of whole profiles. Without it, readings are taken as independent.
         alpha_local: As `alpha`, for how closely each level follows its group's weights. With a
             low value the readings say little of a group's mean curve, and the chains mix slowly.
         bins: A number of bins of equal width, or their edges. By default each distinct place is a
@@ -259,6 +284,7 @@ class NestedHDPAnova(_Anova[NestedHDPAnovaFit]):
     gamma: NumberOrPair = (1.0, 1.0)
     alpha: NumberOrPair = (2.0, 2.0)
     alpha_local: NumberOrPair = 100.0
+    profile: str | None = None
     bins: Bins = None
     noise: str = "level"
     truncation: int = 20
@@ -272,6 +298,12 @@ class NestedHDPAnova(_Anova[NestedHDPAnovaFit]):
     def __post_init__(self) -> None:
         super().__post_init__()
         _check_clusters(self.start, self.truncation)
+        if self.profile is not None and (
+            not isinstance(self.profile, str) or self.profile in self.columns
+        ):
+            raise InputError(
+                f"profile must name one column other than the group, not {self.profile!r}."
+            )
         check_choice("noise", self.noise, ("level", "group"))
         if np.iterable(self.bins) and not isinstance(self.bins, str):
             edges = np.asarray(self.bins)
@@ -283,8 +315,12 @@ class NestedHDPAnova(_Anova[NestedHDPAnovaFit]):
             check_count("bins", self.bins, least=2)
             limits.check_size("bins=", cast(int, self.bins), limits.BINS)
 
+    @property
+    def learned(self) -> bool:
+        return self.profile is not None
+
     def layout(self, data: Data) -> Layout:
-        return lay_out_readings(data, self.columns, self.bins)
+        return lay_out_readings(data, self.columns, self.bins, self.profile)
 
     def default_settings(self, data: Data, sampler: str) -> Settings:
         """Atoms come and go one reading at a time, so more readings get a longer run."""

@@ -101,7 +101,7 @@ def _atoms(
 
 def _curves(model: CurveOptions, layout: Layout, slots: int) -> tuple[Array, Array]:
     """The atoms, and the log density (n, K) of each curve's observed values under each."""
-    atoms, correlation, variances = _atoms(model, layout, slots, 1 + (model.residual == "gp"))
+    atoms, correlation, variances = _atoms(model, layout, slots, 1 + (model.residual != "white"))
     eye, seen = jnp.eye(len(correlation)), ~np.isnan(layout.values)
     covariance = (FLOOR + variances[0]) * eye + variances[1:].sum(axis=0) * correlation
     # Curves of one group with the same gaps share a factor. A gap's row is that of the identity.

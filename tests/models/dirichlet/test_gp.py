@@ -43,7 +43,9 @@ def small():
 @pytest.fixture(scope="module")
 def exact(small):
     """A fit, and the exact mean and covariance of its four curves on GRID and then NEW[:3]."""
-    fit = with_known_scales(fm.GPAnova(["a", "b"], "squared_exponential", range=2), small)
+    fit = with_known_scales(
+        fm.GPAnova(["a", "b"], "squared_exponential", range=2, residual="gp"), small
+    )
     correlation = dense.squared_exponential(np.r_[GRID, NEW[:3]], 2)
     prior = dense.atom_covariance(np.arange(4), correlation, SCALES)
     seen = ~np.isnan(small.values.ravel())
@@ -96,7 +98,7 @@ def test_gaps_are_filled_with_their_posterior_mean(exact, small):
 @pytest.mark.slow
 def test_ties_match_the_enumeration_of_partitions(small):
     fit = with_known_scales(
-        fm.SDPAnova(["a", "b"], "squared_exponential", range=2, gamma=0.8), small
+        fm.SDPAnova(["a", "b"], "squared_exponential", range=2, gamma=0.8, residual="gp"), small
     )
     states, correlation = dense.partitions(4), dense.squared_exponential(GRID, 2)
     y = (small.values - fit.origin) / fit.unit

@@ -9,7 +9,7 @@ import pandas as pd
 from fmodels.data.errors import check_choice
 from fmodels.data.registry import storable
 from fmodels.models.dirichlet.fit import distances
-from fmodels.models.dirichlet.fit.groups import GroupFit
+from fmodels.models.dirichlet.fit.comparisons import ComparedFit
 from fmodels.models.dirichlet.kernels.scales import spectra
 from fmodels.models.dirichlet.prepare.ranges import eigenbasis
 from fmodels.results.domains import Over
@@ -17,19 +17,23 @@ from fmodels.results.domains import Over
 
 @storable
 @dataclass(frozen=True, eq=False, repr=False)
-class GPAnovaFit(GroupFit):
+class GPAnovaFit(ComparedFit):
     """A curve for each group."""
 
     def distance_moments(
         self, u: Hashable, v: Hashable, kind: str = "d1", over: Over = None
     ) -> pd.Series:
-        """The posterior `mean` and `sd` of d1, d2 or d3, Rao-Blackwellised.
+        """The posterior `mean` and `sd` of d1, d2 or d3.
 
-        Given the common mean and the scales, g = theta_u - theta_v is Normal(m, S). With
+        With a learned covariance they are those of the draws. Otherwise they are Rao-Blackwellised:
+        given the common mean and the scales, g = theta_u - theta_v is Normal(m, S). With
         quadrature weights W, d1 = g'Wg has variance 2 tr(WSWS) + 4 m'WSWm. The sds of d2 and d3
         come from their draws.
         """
         check_choice("distance", kind, ("d1", "d2", "d3"))
+        if self._learned is not None:
+            draws = self.distance(u, v, kind, over).to_numpy()
+            return pd.Series({"mean": draws.mean(), "sd": draws.std()}, name=kind)
         lengths = distances.region(self._layout.domain, over)
         means, variances = [], []
         for mean, variance, basis in self._conditionals(u, v):
@@ -56,7 +60,7 @@ class GPAnovaFit(GroupFit):
     def _exact_mean(
         self, u: Hashable, v: Hashable, kind: str, lengths: np.ndarray
     ) -> np.ndarray | None:
-        if kind == "lr":
+        if kind == "lr" or self._learned is not None:
             return None
         integrands = [
             distances.expected_integrand(kind, mean, np.sqrt(variance @ basis.T**2))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from fmodels.models.dirichlet.kernels.correlations import correlation
-from fmodels.models.dirichlet.prepare.ranges import eigenbasis
+from fmodels.models.dirichlet.prepare.ranges import eigenbasis, rungs
 
 
 class Kriging:
@@ -39,3 +39,32 @@ class Kriging:
         white = nugget * self.off_grid * rng.standard_normal((len(draws), len(self.root)))
         carried = (part / self.values) @ self.cross + (total - part) @ self.same
         return carried + scale * self.innovation(rng, len(draws)) + white
+
+
+class Interpolant:
+    """Extend sums of p terms, whose roughness is judged from a few draws of each, (p, draws, T).
+
+    The learned errors exist on the grid alone. A smoother kernel would ring between rough ones.
+    """
+
+    kernel = "matern32"
+
+    def __init__(self, points: np.ndarray, samples: np.ndarray) -> None:
+        self.points, centred = points, samples - samples.mean(axis=2, keepdims=True)
+
+        def fit(length: float) -> tuple[float, float, np.ndarray]:
+            values, basis = eigenbasis(self.kernel, points, length)
+            variances = np.mean((centred @ basis) ** 2 / values, axis=(1, 2)) + 1e-300
+            return np.log(variances).mean() + np.log(values).mean(), length, np.sqrt(variances)
+
+        _, self.length, self.scales = min(map(fit, rungs(points, None)[::4]))
+
+    def extend(self, draws: np.ndarray, terms: np.ndarray, at: np.ndarray, seed: int) -> np.ndarray:
+        """Each term has the same innovations in every call, so that effects stay joint."""
+        kriging = Kriging(self.kernel, self.points, at, self.length)
+        level = draws.mean(axis=1, keepdims=True)
+        curves = level + kriging.carry(draws - level)
+        for a in np.flatnonzero(terms):
+            fresh = kriging.innovation(np.random.default_rng([seed, int(a)]), len(draws))
+            curves += terms[a] * self.scales[a] * (fresh - fresh.mean(axis=0))
+        return curves

@@ -14,10 +14,11 @@ from fmodels.data.errors import InputError, check_share
 from fmodels.data.registry import storable
 from fmodels.data.tables import label
 from fmodels.data.types import Rows
+from fmodels.models.dirichlet.fit.comparisons import ComparedFit
 from fmodels.models.dirichlet.fit.distances import BETWEEN_CURVES
-from fmodels.models.dirichlet.fit.groups import GroupFit
 from fmodels.models.dirichlet.fit.relabel import match_atoms, occupancy
 from fmodels.models.dirichlet.kernels.weights import TINY, Concentration
+from fmodels.models.dirichlet.prepare.whitening import FIRM
 from fmodels.results import Effect, domains
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ LASTING = 0.01  # the share of the data that an atom needs to be listed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MixtureFit(GroupFit):
+class MixtureFit(ComparedFit):
     """Groups that share atoms."""
 
     @property
@@ -89,7 +90,8 @@ class MixtureFit(GroupFit):
         """The lasting atoms, relabelled and largest first, each over the draws that have it."""
         curves, found = self.chains.pooled("atoms"), {}
         for name, slot in self._matched.items():
-            found[name] = self._in_units(curves[np.flatnonzero(slot >= 0), slot[slot >= 0]], name)
+            draws = self._coloured(curves[np.flatnonzero(slot >= 0), slot[slot >= 0]])
+            found[name] = self._in_units(draws, name)
         return found
 
     def atom_weights(self) -> pd.DataFrame:
@@ -108,10 +110,11 @@ class MixtureFit(GroupFit):
         atoms, weights = self.chains.pooled("atoms"), self._weights(term)
         curves = np.empty((len(atoms), atoms.shape[2]))
         for rows in domains.blocks(len(atoms), atoms[0].size):
-            order = atoms[rows].argsort(axis=1)
+            block = self._coloured(atoms[rows])
+            order = block.argsort(axis=1)
             below = np.take_along_axis(weights[rows, :, None], order, axis=1).cumsum(axis=1)
             chosen = np.take_along_axis(order, (below[:, :-1] < q).sum(1, keepdims=True), axis=1)
-            curves[rows] = np.take_along_axis(atoms[rows], chosen, axis=1)[:, 0]
+            curves[rows] = np.take_along_axis(block, chosen, axis=1)[:, 0]
         return self._in_units(curves, f"{q:g} quantile of {label(term)}")
 
     def variance_decomposition(self) -> pd.DataFrame:
@@ -167,9 +170,12 @@ class MixtureFit(GroupFit):
     def _slots(self) -> int:
         return self.chains.draws["atoms"].shape[2]
 
-    @property
-    def _n_draws(self) -> int:
-        return self.chains.draws["range"].size
+    def _filled(self) -> np.ndarray:
+        if self.whitening is None:
+            return super()._filled()
+        draws = zip(self.chains.pooled("atoms"), self._labels, strict=True)
+        own = np.asarray(sum(atoms[labels] for atoms, labels in draws)) / self._n_draws
+        return self.whitening.fill(self._layout.values, self._coloured(own))
 
     @cached_property
     def _matched(self) -> dict[str, np.ndarray]:
@@ -232,6 +238,10 @@ class HDPAnovaFit(MixtureFit):
         return [*super().problems, binding]
 
     @property
+    def _atom_doubt(self) -> float:
+        return super()._atom_doubt if self.whitening is None else FIRM
+
+    @property
     def _log_weights(self) -> np.ndarray:
         return self.chains.pooled("log_weights")
 
@@ -261,18 +271,34 @@ class NestedHDPAnovaFit(HDPAnovaFit):
         cells = layout.level[rows] * self._slots + self._labels[:, rows]
         used = occupancy(cells, layout.domain.size * self._slots) > 0
         counts = used.reshape(len(used), -1, self._slots).sum(axis=2, dtype=float)
-        return Effect(counts, layout.domain.assign_attrs(long_name="local clusters"), label(group))
+        return Effect(
+            counts,
+            layout.domain.assign_attrs(long_name="local clusters"),
+            label(group),
+            symmetric=True,
+        )
 
     def noise(self, group: Hashable) -> Effect:
         """The standard deviation of a group's readings about their atoms, at each level."""
         draws = self.unit * self._term(group) @ self.chains.pooled("noise")
-        return Effect(draws, self._layout.domain, f"noise of {label(group)}")
+        return Effect(draws, self._layout.domain, f"noise of {label(group)}", symmetric=True)
 
     def plot_local_clusters(self, level: float = 0.9) -> "Figure":
         """A figure of `local_clusters`, with a panel for each group."""
         from fmodels.models.dirichlet import plots
 
         return plots.plot_counts([self.local_clusters(name) for name in self.groups], level)
+
+    def _assumptions(self) -> list[str]:
+        if self._learned is not None:
+            return [*super()._assumptions(), "The atoms still take the readings as independent."]
+        if self.model.learned:
+            return ["Too few profiles are replicates, so the readings are taken as independent."]
+        return ["The readings are taken as independent. If some share a profile, give profile=."]
+
+    def _working_covariance(self) -> np.ndarray:
+        sizes = self._layout.groups.sizes
+        return np.diag(sizes @ np.mean(self.chains.pooled("noise") ** 2, axis=0) / sizes.sum())
 
     def _parameters(self) -> dict[str, np.ndarray]:
         by_group = {"noise": self.unit * self.chains.pooled("noise").mean(axis=2, dtype=float)}

@@ -44,7 +44,9 @@ def pilot(layout: Layout, ladder: Ladder, smooth: bool) -> ScalePrior:
     deviations = interpolated(layout.values) - means[groups.codes]
     member = np.eye(len(means))[groups.codes].T
     within = np.stack([member @ (deviations @ basis) ** 2 for basis in ladder.basis])
-    return scale_prior(means, 1 / groups.sizes, ladder, within, groups.sizes - 1, smooth)
+    return scale_prior(
+        means, 1 / groups.sizes, ladder, within, groups.sizes - 1, smooth, layout.atom_doubt
+    )
 
 
 def best_kernel(layout: Layout, limits: NumberOrPair | None, smooth: bool) -> str:

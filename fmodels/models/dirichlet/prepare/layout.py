@@ -68,6 +68,8 @@ class Layout:
         rows: The row label of each curve or reading.
         unit: The root mean square deviation from the pointwise mean.
         level: For readings, the point at which each was taken.
+        profile: For readings, a code for the profile of each, if that is known.
+        atom_doubt: The prior sd of the logarithm of the atoms' scale.
     """
 
     values: np.ndarray
@@ -78,6 +80,8 @@ class Layout:
     unit: float
     notes: list[str]
     level: np.ndarray | None = None
+    profile: np.ndarray | None = None
+    atom_doubt: float = 1.0
 
     @property
     def points(self) -> np.ndarray:
@@ -117,7 +121,9 @@ def lay_out_curves(curves: object, columns: tuple[str, ...]) -> Layout:
     return Layout((values - origin) / unit, rows, groups, curves.domain, origin, unit, notes)
 
 
-def lay_out_readings(data: object, columns: tuple[str, ...], bins: Bins) -> Layout:
+def lay_out_readings(
+    data: object, columns: tuple[str, ...], bins: Bins, profile: str | None
+) -> Layout:
     if isinstance(data, Curves):
         raise InputError("NestedHDPAnova takes Observations. For Curves, use HDPAnova.")
     if not isinstance(data, Observations) or len(data.at) != 1:
@@ -135,7 +141,8 @@ def lay_out_readings(data: object, columns: tuple[str, ...], bins: Bins) -> Layo
     origin, unit = _units(data.values[seen], level)
     domain = Curves(np.zeros((1, len(grid))), grid, grid_label=at, value_label=data.value).domain
     values, groups = (data.values[seen] - origin) / unit, Groups.of(table, columns)
-    return Layout(values, table.index, groups, domain, origin, unit, notes, level)
+    profiles = None if profile is None else factor(table, profile)[0]
+    return Layout(values, table.index, groups, domain, origin, unit, notes, level, profiles)
 
 
 def _check_seen(groups: Groups, seen: np.ndarray) -> None:

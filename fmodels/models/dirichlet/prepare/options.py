@@ -22,6 +22,9 @@ class Options(Protocol):
     @property
     def range(self) -> NumberOrPair | None: ...
 
+    @property
+    def learned(self) -> bool: ...
+
     def layout(self, data: Curves | Observations) -> Layout: ...
 
 
