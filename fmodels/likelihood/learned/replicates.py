@@ -79,7 +79,7 @@ def independent_rows(curves: np.ndarray, most: int = _MOST_ROTATED) -> np.ndarra
     unit = curves * quotient(1.0, np.linalg.norm(curves, axis=0))
     values, vectors = np.linalg.eigh(unit @ unit.T)
     kept = np.flatnonzero(values >= 1e-11 * values[-1])[-most:]
-    if kept.all():  # equal eigenvalues would leave the rotation to rounding error
+    if len(kept) == len(values):  # equal eigenvalues would leave the rotation to rounding error
         return curves
     # The rows' signs are settled, so that a saved fit makes the same draws on any machine.
     rows = (
