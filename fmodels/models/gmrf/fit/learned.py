@@ -20,9 +20,11 @@ from fmodels.models.gmrf.fit.sandwich import Regression, Sandwich, sandwich
 from fmodels.models.gmrf.kernels.families import FAMILIES, INVERSE_LINKS, SLOPES
 from fmodels.models.gmrf.kernels.mixture import Mixture
 from fmodels.models.gmrf.prepare.assembly import Setup
+from fmodels.models.gmrf.prepare.layout import typical_mean
 from fmodels.models.gmrf.prepare.panel import Panel
 
 _ROUNDS = 6
+_EVENTS = 0.5  # expected at a station for each term, as in the continuity correction of a table
 _TRUST = 0.98  # in each level of the smooth fit, where the errors are as white as it took them
 _NEARLY_FIXED = 10.0  # sds. Levels that span units are hardly shrunk, as in a classical ANOVA.
 
@@ -129,6 +131,15 @@ class Learned:
                 own[:] = basis @ (basis.T @ own)
         return (self._matrix @ kept)[self.setup.pooled.cell]
 
+    @cached_property
+    def _rarest(self) -> float:
+        """The least mean by which to weigh a reading, or one stray event would count for dozens."""
+        readings, (terms, stations) = self.setup.readings, self.smooth.shape
+        usual = typical_mean(readings.y, readings.size, self.family)
+        if FAMILIES[self.family].link == "logit":
+            usual = min(usual, 1 - usual)
+        return min(_EVENTS * terms * stations / readings.size.sum(), usual / 4)
+
     def _linearised(self, eta: np.ndarray) -> Regression:
         layout, readings, panel = self.setup.layout, self.setup.readings, self.panel
         family = FAMILIES[self.family]
@@ -136,11 +147,14 @@ class Learned:
         mean = INVERSE_LINKS[family.link](
             linear if family.link == "identity" else linear.clip(-30, 30)
         )
+        error = readings.y / readings.size - mean
+        if family.discrete:
+            mean = mean.clip(self._rarest, 1 - self._rarest if family.link == "logit" else None)
         slope = layout.scale * SLOPES[family.link](mean)
         phi = np.exp(-2 * np.median(self.mixture.integral.quantiles[:, -1])) / layout.scale**2
         weights = slope**2 / family.variance(mean, readings.size, min(phi, 1e10 / layout.scale**2))
         weights = np.broadcast_to(weights, eta.shape)
-        response = eta - self._base + (readings.y / readings.size - mean) / slope
+        response = eta - self._base + error / slope
         totals, least = panel.gathered(weights), None
         if family.discrete:
             sure = family.variance(mean, readings.size, np.inf) * (weights / slope) ** 2
