@@ -171,6 +171,7 @@ def test_random_halves_tie_and_a_quiet_bump_does_not(sdp_fit, walked):
     assert sdp_fit.model.fit(walked[0].data, **SHORT).tie_probability().iloc[0, 1] < 0.05
 
 
+@pytest.mark.slow
 def test_atoms_are_behaviours_and_not_spread(hdp_fit, tmp_path):
     noise, kind = walks(np.random.default_rng(0), 80), hdp_fit.data.covariates["atom"].to_numpy()
     one = hdp_fit.model.fit(replace(hdp_fit.data, values=noise), **SHORT)

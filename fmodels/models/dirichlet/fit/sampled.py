@@ -20,7 +20,7 @@ from fmodels.models.dirichlet.prepare.jobs import group_means
 from fmodels.models.dirichlet.prepare.layout import Layout, coordinates
 from fmodels.models.dirichlet.prepare.options import Options
 from fmodels.models.dirichlet.prepare.ranges import build_ladder
-from fmodels.models.dirichlet.prepare.scale_prior import prior_moments
+from fmodels.models.dirichlet.prepare.scale_prior import USUAL, Belief, prior_moments
 from fmodels.models.dirichlet.prepare.whitening import Whitening
 from fmodels.results import SampledFit, domains
 
@@ -60,7 +60,7 @@ class SampledAtoms(SampledFit[Options, Curves | Observations]):
 
     @property
     def _atom_doubt(self) -> float:
-        return self._layout.atom_doubt
+        return USUAL.atom_doubt
 
     @property
     def _n_draws(self) -> int:
@@ -86,7 +86,7 @@ class SampledAtoms(SampledFit[Options, Curves | Observations]):
         rng = np.random.default_rng(self.chains.seed)
         log_weights = self._prior_log_weights(rng)
         ladder = build_ladder(self.kernel, self._layout.points, self.model.range)
-        mean, covariance = prior_moments(group_means(self._layout), 0, self._atom_doubt)
+        mean, covariance = prior_moments(group_means(self._layout), 0, Belief(self._atom_doubt))
         scale = rng.lognormal(mean[0], covariance[0, 0] ** 0.5, (len(log_weights), 1))
         shapes = scale * rng.standard_normal((len(scale), self._layout.domain.size))
         rung = rng.integers(len(ladder.ranges), size=len(scale))

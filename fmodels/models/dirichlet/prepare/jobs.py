@@ -45,7 +45,7 @@ def pilot(layout: Layout, ladder: Ladder, smooth: bool) -> ScalePrior:
     member = np.eye(len(means))[groups.codes].T
     within = np.stack([member @ (deviations @ basis) ** 2 for basis in ladder.basis])
     return scale_prior(
-        means, 1 / groups.sizes, ladder, within, groups.sizes - 1, smooth, layout.atom_doubt
+        means, 1 / groups.sizes, ladder, within, groups.sizes - 1, smooth, layout.belief
     )
 
 

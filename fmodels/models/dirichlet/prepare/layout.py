@@ -13,6 +13,7 @@ from fmodels.data.errors import listing
 from fmodels.data.grids import as_axis, positions
 from fmodels.data.levels import lookalikes
 from fmodels.data.tables import factor
+from fmodels.models.dirichlet.prepare.scale_prior import USUAL, Belief
 
 Bins: TypeAlias = int | Sequence[float] | np.ndarray | None
 
@@ -69,7 +70,6 @@ class Layout:
         unit: The root mean square deviation from the pointwise mean.
         level: For readings, the point at which each was taken.
         profile: For readings, a code for the profile of each, if that is known.
-        atom_doubt: The prior sd of the logarithm of the atoms' scale.
     """
 
     values: np.ndarray
@@ -81,7 +81,7 @@ class Layout:
     notes: list[str]
     level: np.ndarray | None = None
     profile: np.ndarray | None = None
-    atom_doubt: float = 1.0
+    belief: Belief = USUAL
 
     @property
     def points(self) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The prior of the standard deviations, and a pilot fit of them at each range."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -9,17 +11,27 @@ from fmodels.models.dirichlet.kernels.scales import FLOOR, ScalePrior
 _SHARED_SD, _GROUP_SD = 2.0, 0.75
 
 
+class Belief(NamedTuple):
+    """The prior sd of the atoms' log scale, and the prior median of the common mean's nugget."""
+
+    atom_doubt: float = 1.0
+    nugget: float = 0.03
+
+
+USUAL = Belief()
+
+
 def prior_moments(
-    means: np.ndarray, noise_terms: int, atom_doubt: float = 1.0
+    means: np.ndarray, noise_terms: int, belief: Belief = USUAL
 ) -> tuple[np.ndarray, np.ndarray]:
     """The prior mean and covariance of the log scales, given the groups' mean curves (U, T).
 
     The groups' noise levels are correlated, so that a small group borrows from the others.
     """
     n_groups, amplitude = len(means), max(np.sqrt(np.mean(means.mean(axis=0) ** 2)), 0.1)
-    mean = np.log([0.7, amplitude, 0.03] + [0.3] * (noise_terms * n_groups))
+    mean = np.log([0.7, amplitude, belief.nugget] + [0.3] * (noise_terms * n_groups))
     related = _SHARED_SD**2 + _GROUP_SD**2 * np.eye(n_groups)
-    return mean, block_diag(np.diag([atom_doubt, 1.5, 2.0]) ** 2, *[related] * noise_terms)
+    return mean, block_diag(np.diag([belief.atom_doubt, 1.5, 2.0]) ** 2, *[related] * noise_terms)
 
 
 def scale_prior(
@@ -29,7 +41,7 @@ def scale_prior(
     within: np.ndarray | None = None,
     degrees: np.ndarray | None = None,
     smooth: bool = False,
-    atom_doubt: float = 1.0,
+    belief: Belief = USUAL,
 ) -> ScalePrior:
     """The prior, with a pilot fit of three strata: within groups, between them, and overall.
 
@@ -39,7 +51,7 @@ def scale_prior(
         within, degrees: Sums of squares (L, U, T) within the groups, and their degrees of freedom.
     """
     values, n_groups = np.asarray(ladder.eigenvalues), len(means)
-    mean, covariance = prior_moments(means, 0 if within is None else 1 + smooth, atom_doubt)
+    mean, covariance = prior_moments(means, 0 if within is None else 1 + smooth, belief)
     loads = np.stack([values, np.ones_like(values)])
     offset, noise, fit = error.mean(), np.zeros((len(values), 0)), 0.0
     if within is not None and degrees is not None:

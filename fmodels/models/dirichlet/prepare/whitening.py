@@ -22,6 +22,7 @@ from fmodels.likelihood.learned.replicates import quotient
 from fmodels.models.dirichlet.prepare.layout import Layout
 from fmodels.models.dirichlet.prepare.missing import interpolated
 from fmodels.models.dirichlet.prepare.replicates import sums, wavelets
+from fmodels.models.dirichlet.prepare.scale_prior import Belief
 
 _FOLDS = 5
 _FLOOR = 1e-6  # of the average variance
@@ -118,7 +119,7 @@ def whitened(layout: Layout, mixed: bool) -> tuple[Layout, Whitening | None]:
     rough = _ROUGH * np.random.default_rng(0).standard_normal(len(centre))
     whitening = whitening._replace(offset=rough - whitening.apply(centre[None])[0])
     white = whitening.apply(values + (np.sqrt(held_out / own) - 1) * residuals)
-    return replace(layout, values=white, atom_doubt=FIRM if mixed else 1.0), whitening
+    return replace(layout, values=white, belief=Belief(FIRM if mixed else 1.0, _ROUGH)), whitening
 
 
 def _within(values: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, int]:
