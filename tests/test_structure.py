@@ -1,5 +1,6 @@
 import ast
 import os
+import re
 import subprocess
 import sys
 from collections import defaultdict
@@ -89,6 +90,25 @@ assert not heavy, heavy
 assert all(jax.config.values[name] == value for name, value in before.items())
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_few_types_are_left_open():
+    uses = sum(len(re.findall(r"\bAny\b", p.read_text("utf-8"))) for p in PACKAGE.glob("**/*.py"))
+    assert uses < 200
+
+
+@pytest.mark.slow
+def test_a_type_checker_follows_every_dot(tmp_path):
+    api = pytest.importorskip("mypy.api")
+    steps = ['fm.FMM("~ x")', ".fit(fm.read_curves('a'))", '.effect("x")', ".band()"]
+    lines = [f"reveal_type({''.join(steps[: n + 1])})" for n in range(len(steps))]
+    script = "\n".join(["import fmodels as fm", *lines, "reveal_type(fm.GPAnova('g').fit)"])
+    output = api.run(["--config-file=", "--ignore-missing-imports", "-c", script])[0]
+    found = re.findall(r'Revealed type is "(.*)"', output)
+    for text, name in zip(
+        found, ["FMM", "MixedFit", "Effect", "Dataset", "GPAnovaFit"], strict=True
+    ):
+        assert name in text
 
 
 def test_every_public_name_exists():

@@ -18,7 +18,7 @@ from fmodels.likelihood.learned import error_strata
 from fmodels.likelihood.logdet import neighbour_counts
 from fmodels.results.rows import distinct
 
-ENOUGH = 8  # effective units, with fewer of which there are too few patterns of signs
+ENOUGH = 6.5  # effective units, with fewer of which there are too few patterns of signs
 _MOST_AREAS = 5000  # whose eigenvectors take about a minute
 _MOST_LEVELS = 500  # of a factor that is taken as fixed
 
