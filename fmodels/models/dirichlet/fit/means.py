@@ -49,8 +49,9 @@ class GroupMeans:
             self.transform, allowed, plain, influence, dof, count, seed
         )
         # Where the kernel has seen a clear curve, and missed nothing, its estimate is the best.
-        clear = (np.abs(smooth) > 1.5 * reach).any(axis=1)
-        for term in np.flatnonzero(clear & (allowed == smooth).all(axis=1)):
+        clear = (np.abs(smooth) > 1.25 * reach).any(axis=1)
+        missed = (np.abs(plain - smooth) > 1.25 * reach).any(axis=1)
+        for term in np.flatnonzero(clear & ~missed):
             self.posterior.lean(int(term), smooth[term])
 
     def draws(self, weights: np.ndarray, at: np.ndarray | None = None) -> np.ndarray:
