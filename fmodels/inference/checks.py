@@ -41,8 +41,12 @@ class Checks:
     def replicates(self) -> list[np.ndarray]:
         """Data sets from the model, with the data's own gaps."""
         study, rng = self.study, np.random.default_rng([self.seed, 3])
-        draw = study.replicate or (study.response and study.response.replicate)
-        found = [study.flat(draw(rng)) for _ in range(_REPLICATES)] if draw else self._gaussian(rng)
+        if study.response is not None:
+            found = list(map(study.flat, study.response.replicates(rng, _REPLICATES)))
+        elif study.replicate is not None:
+            found = [study.flat(study.replicate(rng)) for _ in range(_REPLICATES)]
+        else:
+            found = self._gaussian(rng)
         return [np.where(np.isnan(self.values), np.nan, values) for values in found]
 
     @cached_property
@@ -51,7 +55,11 @@ class Checks:
         sets = [self.values, *self.replicates]
         if not isinstance(self.study.data, Curves):
             return [values - self.fitted for values in sets]
-        sizes = 1 if self.study.response is None else self.study.flat(self.study.response.sizes)
+        sizes = (
+            1
+            if self.study.response is None
+            else self.study.flat(self.study.response.sizes).clip(1e-300)
+        )
         return [residuals_from(self.study.design.fixed, values / sizes) for values in sets]
 
     @cached_property
@@ -97,11 +105,6 @@ class Checks:
 
     def _gaussian(self, rng: np.random.Generator) -> list[np.ndarray]:
         residuals = np.nan_to_num(self.values - self.fitted)
-        if not isinstance(self.study.data, Curves):
-            return [
-                self.fitted + rng.normal(0, residuals.std(), residuals.shape)
-                for _ in range(_REPLICATES)
-            ]
         density, transform = predictive.residual_density(self.study, residuals, len(residuals) - 1)
         noise = (density.sample(rng, len(residuals)) for _ in range(_REPLICATES))
         return [self.fitted + transform.inverse(rows) for rows in noise]

@@ -7,7 +7,7 @@ would pass a figure that is too good. The model is fitted again, to all but a fo
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -68,13 +68,13 @@ def loo(study: Study, folds: int | None, seed: int, among: list[Study] | None = 
         folds = 10 if len(labels) <= 100 and all(s.neighbours is None for s in among) else 5
     check_count("folds", folds, least=2)
     fold = _folds(among, codes, folds := min(folds, len(labels)), seed)[codes]
-    scores, rows = np.empty(len(codes)), np.flatnonzero(study.observed)
+    scores = np.empty(len(codes))
     for tested in (fold == index for index in range(folds)):
         with warnings.catch_warnings():  # the whole fit has said all that these would
             warnings.simplefilter("ignore", DataWarning)
             warnings.simplefilter("ignore", ConvergenceWarning)
             try:
-                trained = study.refit(study.data[rows[~tested]])
+                trained = _without(study, tested)
             except InputError as error:
                 raise InputError(f"The model cannot be fitted without a fold: {error}") from None
             scores[tested] = _score(trained, study, tested)
@@ -128,18 +128,25 @@ def compare(fits: Mapping[str, Asked], folds: int | None = None, seed: int = 0) 
 
 
 def _joint(study: Study) -> bool:
-    return isinstance(study.data, Curves) and study.response is None
+    return study.response is None
+
+
+def _without(study: Study, tested: np.ndarray) -> Study:
+    data, rows = study.data, np.flatnonzero(study.observed)
+    if study.response is None:
+        return study.refit(data[rows[~tested]])
+    values = data.values.copy()
+    values[rows[tested]] = np.nan  # their places and subjects stay, to be predicted
+    if isinstance(data, Curves):
+        return study.refit(replace(data, values=values))
+    return study.refit(replace(data, table=data.table.assign(**{data.value: values})))
 
 
 def _score(trained: Study, whole: Study, tested: np.ndarray) -> np.ndarray:
-    if _joint(whole):
-        return predictive.held_out(trained, whole, tested)
-    data = whole.data[np.flatnonzero(whole.observed)[tested]]
     if trained.response is None:
-        raise InputError(f"{type(whole.fit.model).__name__} gives no likelihood of new readings.")
-    each = trained.response.log_likelihood(data, _DRAWS)
-    readings = special.logsumexp(each, axis=0) - np.log(len(each))
-    return readings.reshape(len(data), -1).sum(axis=1)
+        return predictive.held_out(trained, whole, tested)
+    each = trained.response.log_likelihood(whole.data.values.ravel(), _DRAWS)
+    return whole.flat(special.logsumexp(each, axis=0) - np.log(len(each)))[tested].sum(axis=1)
 
 
 def _units(studies: list[Study]) -> tuple[str, np.ndarray, pd.Index]:

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from fmodels.data import Curves, InputError
+from fmodels.data import InputError
 from fmodels.inference import predictive
 from fmodels.inference.study import Study, interpolated
 from fmodels.results import rows
@@ -21,14 +21,11 @@ def groups(study: Study, count: int) -> dict[str, xr.DataArray]:
     rng, each = np.random.default_rng(0), observed.dims[0]
     try:
         if study.response is not None:
-            scores = (
-                study.response.log_likelihood(data, count).reshape(count, len(data), -1).sum(axis=2)
-            )
-            replicates = np.array([study.response.replicate(rng) for _ in range(count)])
-        elif isinstance(data, Curves):
-            scores, replicates = _gaussian(study, count, rng)
+            scores = study.response.log_likelihood(data.values.ravel(), count)
+            scores = scores.reshape(count, len(data), -1).sum(axis=2)
+            replicates = study.response.replicates(rng, count)
         else:
-            return found
+            scores, replicates = _gaussian(study, count, rng)
     except InputError:  # the random effects' draws were not kept
         return found
     replicates = replicates.reshape(count, *observed.shape)

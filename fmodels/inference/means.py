@@ -71,18 +71,22 @@ def combination(study: Study, table: pd.DataFrame, weights: np.ndarray, scale: S
     table = table.assign(
         **{name: _typical(study.table[name]) for name in table if name not in fixed}
     )
-    x = study.design.at(table)[0]
-    x = x / np.maximum(np.abs(x).max(axis=0), 1e-300)
-    chosen = np.zeros(len(table))
-    if scale == "response" and study.link != "identity":
-        chosen = _evenly(x, weights)
-    rows = np.union1d(
-        np.flatnonzero(chosen), linalg.qr(x.T, mode="r", pivoting=True)[1][: x.shape[1]]
-    )
-    chosen[rows] += np.linalg.lstsq(x[rows].T, (weights - chosen) @ x, rcond=1e-10)[0]
-    rows = rows[np.abs(chosen[rows]) > 1e-10 * np.abs(chosen).max()]
+    chosen = weights if study.cells else _fewest(study, table, weights, scale)
+    rows = np.flatnonzero(np.abs(chosen) > 1e-10 * np.abs(chosen).max())
     curves = (study.fit.curve(table.iloc[[row]], scale=scale) for row in rows)
     return reduce(add, (curve * weight for curve, weight in zip(curves, chosen[rows], strict=True)))
+
+
+def _fewest(study: Study, table: pd.DataFrame, weights: np.ndarray, scale: Scale) -> np.ndarray:
+    """Other weights, mostly 0, that give the same sum of the design's rows."""
+    x = study.design.at(table)[0]
+    x = x / np.maximum(np.abs(x).max(axis=0), 1e-300)
+    curved = scale == "response" and study.link != "identity"
+    chosen = _evenly(x, weights) if curved else np.zeros(len(table))
+    spanning = linalg.qr(x.T, mode="r", pivoting=True)[1][: x.shape[1]]
+    rows = np.union1d(np.flatnonzero(chosen), spanning)
+    chosen[rows] += np.linalg.lstsq(x[rows].T, (weights - chosen) @ x, rcond=1e-10)[0]
+    return chosen
 
 
 def _evenly(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -117,6 +121,9 @@ def _cells(study: Study, name: str, by: str | None, scale: Scale) -> dict[tuple[
         rows = table.copy()
         for column in own + outer:
             rows[column] = table[column].iloc[[first] * len(table)].array
+        if study.cells:  # an empty one has no curve
+            keys = [pd.MultiIndex.from_frame(t[list(study.cells)]) for t in (rows, table)]
+            rows = rows[keys[0].isin(keys[1])]
         mean = combination(study, rows, np.full(len(rows), 1 / len(rows)), scale)
         cells[names[groups[first]], labels[levels[first]]] = mean
     return cells

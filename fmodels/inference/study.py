@@ -35,11 +35,11 @@ class Response(Protocol):
     def sizes(self) -> np.ndarray:
         """Each reading's trials or exposure, or else 1."""
 
-    def replicate(self, rng: np.random.Generator) -> np.ndarray:
-        """One new data set."""
+    def replicates(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """(count, readings): new data sets."""
 
-    def log_likelihood(self, data: Curves | Observations, count: int) -> np.ndarray:
-        """(count, readings): of other data, under posterior draws. A missing reading has 0."""
+    def log_likelihood(self, values: np.ndarray, count: int) -> np.ndarray:
+        """(count, readings): of other values at the same places, by draw. A missing one has 0."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +51,7 @@ class Study:
         method, citation: A few sentences that describe the model, and their source.
         learned: Whether the covariance along the curve is learned.
         refit: The same model, with the same options, on other data.
+        cells: For a model with a free curve in each cell, the columns that make the cells.
         variance_by: The columns whose groups have their own residual variances.
         replicate: New curves (n, T). By default they are Gaussian, with `covariance_of()`.
     """
@@ -61,6 +62,7 @@ class Study:
     citation: str
     learned: bool
     refit: Callable[[Curves | Observations], "Study"]
+    cells: tuple[str, ...] = ()
     variance_by: tuple[str, ...] = ()
     neighbours: Neighbours | None = None
     response: Response | None = None
@@ -82,7 +84,7 @@ class Study:
     @cached_property
     def table(self) -> pd.DataFrame:
         whole = self.data.covariates if isinstance(self.data, Curves) else self.data.table
-        return whole[self.observed]
+        return whole[self.observed].astype(dict.fromkeys(self.cells, "category"))
 
     @cached_property
     def design(self) -> Design:
@@ -102,7 +104,11 @@ class Study:
 
     def rates(self, values: np.ndarray) -> np.ndarray:
         """The same, for each trial or unit of exposure."""
-        return self.flat(values) / (1 if self.response is None else self.flat(self.response.sizes))
+        if self.response is None:
+            return self.flat(values)
+        return self.flat(values) / self.flat(
+            np.where(self.response.sizes > 0, self.response.sizes, np.nan)
+        )
 
     @cached_property
     def working(self) -> np.ndarray:

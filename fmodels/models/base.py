@@ -18,7 +18,8 @@ from fmodels.sampling.driver import MAX_MEMORY, check_draws_fit, shapes_of
 from fmodels.sampling.runtime import dtype_name, n_bytes, signature
 
 Data: TypeAlias = Curves | Observations
-FitT = TypeVar("FitT", bound=Fit)
+FitT = TypeVar("FitT", bound=Fit, covariant=True)
+CheckedT = TypeVar("CheckedT", bound=Fit)
 SampledFitT = TypeVar("SampledFitT", bound=SampledFit)
 DataT = TypeVar("DataT", bound=Data, default=Data)
 PayloadT = TypeVar("PayloadT")
@@ -167,7 +168,7 @@ class SampledModel(Model[SampledFitT, DataT]):
         )
 
 
-def checked(fit: FitT) -> FitT:
+def checked(fit: CheckedT) -> CheckedT:
     """Warn, once, if a fit has problems."""
     if problems := fit.problems:
         warn_unconverged(" ".join(problems))

@@ -204,7 +204,7 @@ class Fit(ABC, Generic[ModelT, DataT]):
 
 
 class Resumable(Protocol):
-    """A model that can go on from one of its own fits."""
+    """What a fit may ask of its own model, which it cannot import."""
 
     def extend(self, fit: FitT, draws: int, **options: object) -> FitT: ...
 

@@ -41,6 +41,7 @@ CASES = {
     "gmrf_readings": (fm.GMRFAnova("~ group"), READINGS, {}),
     "gmrf_counts": (fm.GMRFAnova("~ group", family="poisson", exposure="size"), COUNTS, {}),
 }
+REGRESSIONS = [name for name in CASES if name != "classifier"]
 
 
 @cache
@@ -107,3 +108,29 @@ def test_a_saved_fit_gives_the_same_answers(fit, tmp_path):
     assert again.fitted().identical(fit.fitted())
     assert again.fitted_band().identical(fit.fitted_band())
     assert again.notes == fit.notes
+
+
+@pytest.mark.parametrize("case", REGRESSIONS)
+def test_every_family_answers_the_questions(case):
+    fit = fitted(case)
+    scale = "link" if fit.data is COUNTS else "response"
+    (name, gap), means = *fit.contrasts("group", scale=scale).items(), fit.means("group")
+    assert (name, list(means)) == ("b - a", ["a", "b"])
+    assert abs(float(gap.average().mean) - 2) < 0.15
+    assert fit.contrasts("group").regions()["points"].sum() == T
+    assert fit.anova(resamples=199).loc["group", "pvalue"] <= 0.01
+    assert not [line for line in fit.findings() if "converge" not in line]
+    if fit.data is not COUNTS:  # single counts have no residual curves
+        assert fit.covariance_of().shape == (T, T)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", REGRESSIONS)
+def test_every_family_is_scored_and_reported(case, tmp_path):
+    fit = fitted(case)
+    scores, count = fit.loo(folds=3), np.isfinite(fit.data.values).sum()
+    # A reading's sd is 0.3, or that of a count, which gives about this log density.
+    sd = np.sqrt(truth_of(fit)) if fit.data is COUNTS else 0.3
+    assert scores.elpd / count == pytest.approx(-np.mean(np.log(sd)) - 1.42, abs=0.3)
+    assert "Does group matter? Yes" in fit.report(tmp_path / "a.html").read_text(encoding="utf-8")
+    assert np.isfinite(fit.to_arviz()["log_likelihood"]["y"]).all()

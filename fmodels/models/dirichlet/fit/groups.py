@@ -15,10 +15,14 @@ from fmodels.data import Curves, InputError, Observations, limits
 from fmodels.data.errors import check_choice, listing
 from fmodels.data.tables import as_table, column, factor, label
 from fmodels.data.types import Table
+from fmodels.inference import Study
 from fmodels.likelihood.learned import LEAST_DOF
+from fmodels.models.analysis import Analysis
+from fmodels.models.dirichlet.fit import study
 from fmodels.models.dirichlet.fit.means import GroupMeans
 from fmodels.models.dirichlet.fit.sampled import SampledAtoms
 from fmodels.models.dirichlet.prepare.layout import Groups, coordinates
+from fmodels.models.dirichlet.prepare.options import Options
 from fmodels.models.dirichlet.prepare.replicates import Units
 from fmodels.results import Effect, domains
 from fmodels.results.fit import Places, Scale, describe
@@ -28,7 +32,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GroupFit(SampledAtoms):
+class GroupFit(Analysis[Options, Curves | Observations], SampledAtoms):
     """The groups' mean curves, with the learned covariance where there is one."""
 
     @property
@@ -116,6 +120,31 @@ class GroupFit(SampledAtoms):
         if self._learned is not None:
             return self._in_units(self._learned.draws(self._term(name)), name)
         return self._in_units(self._combine(self._weights(name)), name)
+
+    def _study(self) -> Study:
+        data, columns = self.data, self.model.columns
+        table = data.covariates[data.observed] if isinstance(data, Curves) else data.table
+        return Study(
+            self,
+            study.formula_of(table, columns, getattr(self.model, "profile", None)),
+            study.method(self.model),
+            study.CITATION,
+            self._learned is not None,
+            refit=lambda data: self._refit(data).study,
+            cells=columns,
+            response=None if isinstance(data, Curves) else self._readings(data),
+        )
+
+    def _readings(self, data: Observations) -> study.Readings:
+        level, size = self._layout.levels_of(data), self._layout.domain.size
+        curves = np.hstack([self.effect(name).draws.to_numpy() for name in self.groups])
+        cell = Groups.of(data.table, self.model.columns).codes * size + level
+        squares = pd.Series((data.values - curves.mean(axis=0)[cell]) ** 2)
+        by_level = squares.groupby(level)
+        variance = (by_level.transform("sum") + squares.median()) / by_level.transform(
+            "count"
+        ).clip(1)
+        return study.Readings(curves, cell, np.sqrt(variance.to_numpy()))
 
     def _variables(self) -> list[str]:
         return list(self.model.columns)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,10 @@ from fmodels.data import Curves
 from fmodels.data.errors import check_choice, check_count, warn_unused
 from fmodels.data.grids import as_axis
 from fmodels.data.registry import storable
+from fmodels.inference import Study
+from fmodels.models.analysis import Analysis
 from fmodels.models.base import Data
-from fmodels.models.gmrf.fit import covariance, reports
+from fmodels.models.gmrf.fit import covariance, reports, response
 from fmodels.models.gmrf.fit.effect import LatentEffect
 from fmodels.models.gmrf.fit.learned import Learned
 from fmodels.models.gmrf.fit.predictor import Predictor, term_predictor
@@ -27,8 +29,8 @@ from fmodels.models.gmrf.prepare.cells import every_cell
 from fmodels.models.gmrf.prepare.options import Options
 from fmodels.models.gmrf.prepare.panel import arrange
 from fmodels.models.gmrf.prepare.readings import Region, lattice, region_at
-from fmodels.results import Effect, Fit, domains, rows
-from fmodels.results.fit import Places, Scale
+from fmodels.results import Effect, domains, rows
+from fmodels.results.fit import Places, Resumable, Scale
 from fmodels.sampling.driver import MAX_MEMORY, check_memory
 
 if TYPE_CHECKING:
@@ -37,7 +39,7 @@ if TYPE_CHECKING:
 
 @storable
 @dataclass(frozen=True, eq=False, repr=False)
-class GMRFFit(Fit[Options, Data]):
+class GMRFFit(Analysis[Options, Data]):
     """A fitted `GMRFAnova`. Effects are on the scale of the link.
 
     It holds the moments of the latent vector. Draws are made from `seed` when first needed.
@@ -186,6 +188,33 @@ class GMRFFit(Fit[Options, Data]):
             matrix = covariance.learned(self._learned, name)
         own = self.setup.readings.grid[0] if isinstance(self.data, Curves) else slice(None)
         return matrix[own][:, own]
+
+    def _study(self) -> Study:
+        def refit(data: Data) -> Study:
+            options = {"dtype": self.dtype, "draws": self.n_draws}
+            return cast(Resumable, self.model).fit(data, self.seed, False, **options).study
+
+        table = self.setup.readings.table
+        whole_curves = self.model.family == "gaussian" and isinstance(self.data, Curves)
+        return Study(
+            self,
+            response.whole_formula(self.model, lambda name: table[name].nunique()),
+            response.method(self.model),
+            response.CITATION,
+            self._learned is not None,
+            refit,
+            response=None if whole_curves else self._likelihood(),
+        )
+
+    def _likelihood(self) -> response.Likelihood:
+        (values, cell, size), layout, phi = self._every_reading(), self.setup.layout, 1.0
+        if name := FAMILIES[self.model.family].dispersion:
+            phi = self.hyperparameters["median"][name] ** (-2 if name == "noise sd" else 1)
+
+        def predictor(part: slice) -> np.ndarray:
+            return layout.centre + layout.scale * values.draws(part)
+
+        return response.Likelihood(self.model.family, predictor, len(values.mean), cell, size, phi)
 
     def _variables(self) -> list[str]:
         return self.setup.layout.variables

@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, cast, overload
 
 import numpy as np
 import pandas as pd
@@ -19,26 +19,32 @@ from fmodels.data.formula import parse
 from fmodels.data.ids import match
 from fmodels.data.registry import storable
 from fmodels.data.types import Table
+from fmodels.inference import Neighbours, Study, TermTest
+from fmodels.inference.term_test import RESAMPLES
 from fmodels.likelihood.learned import Source
+from fmodels.models.analysis import Analysis
 from fmodels.models.profile.fit.moran import Test, moran_test, morans_i
 from fmodels.models.profile.kernels import NEGLIGIBLE, Estimate
 from fmodels.models.profile.prepare import gaps
 from fmodels.models.profile.prepare.maps import Coordinates, Map, lay_out
 from fmodels.models.profile.prepare.options import Options
-from fmodels.results import Effect, Fit, domains, rows
-from fmodels.results.fit import Places, Scale
+from fmodels.results import Effect, domains, rows
+from fmodels.results.fit import Places, Resumable, Scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_CITATION = (
+    "Kim (2026). A new class of functional conditional autoregressive models. arXiv:2605.22595."
+)
 _DRAWS = 2000
 _EDGE = 5e-5  # an estimate this close to a limit, as a share of the range, is on the boundary
 
 
 @storable
 @dataclass(frozen=True, eq=False, repr=False)
-class ProfileFit(Fit[Options, Curves]):
+class ProfileFit(Analysis[Options, Curves]):
     """What `ProfileFCAR.fit` returns. `filled` holds the gaps' values, in the graph's order."""
 
     estimate: Estimate
@@ -100,10 +106,20 @@ class ProfileFit(Fit[Options, Curves]):
         )
         return lower, upper
 
-    def test(self) -> Test:
-        """Of no dependence. The statistic is standard normal then: the signed root of the
-        likelihood ratio, or when alternating the paper's T_n.
+    @overload
+    def test(self) -> Test: ...
+    @overload
+    def test(self, term: str, resamples: int = RESAMPLES, seed: int = 0) -> TermTest: ...
+    def test(
+        self, term: str | None = None, resamples: int = RESAMPLES, seed: int = 0
+    ) -> Test | TermTest:
+        """Of a term, as in every family; or without one, of no dependence.
+
+        That statistic is standard normal then: the signed root of the likelihood ratio, or when
+        alternating the paper's T_n.
         """
+        if term is not None:
+            return super().test(term, resamples, seed)
         if self.model.method == "alternating":
             z = self.rho * np.sqrt(self.estimate.curvature)
         else:
@@ -233,6 +249,20 @@ class ProfileFit(Fit[Options, Curves]):
     def _curve(self, row: pd.DataFrame, at: Places, scale: Scale) -> Effect:
         rows.check_on_grid(at, self.model)
         return self._combination(self._map.design.at(row)[0][0], "mean")
+
+    def _study(self) -> Study:
+        laid, model = self._map, cast(Resumable, self.model)
+        return Study(
+            self,
+            self.model.formula,
+            "We fitted a functional conditional autoregression by profile likelihood (Kim 2026).",
+            _CITATION,
+            learned=True,
+            refit=lambda data: model.fit(data, self.seed, False).study,
+            neighbours=Neighbours(
+                laid.adjacency[laid.areas][:, laid.areas], self.rho / self.admissible[1]
+            ),
+        )
 
     def _variables(self) -> list[str]:
         return sorted(parse(self.model.formula).var_names)
