@@ -1,5 +1,5 @@
 from . import datasets, simulate
-from .bases import PCA, Fourier, Identity, Spline, Wavelet
+from .bases import PCA, Fourier, Identity, MatrixBasis, Polynomial, Spline, Wavelet
 from .batch import FailedFit, fit_many
 from .data import (
     Curves,
@@ -46,8 +46,10 @@ __all__ = [
     "Identity",
     "InputError",
     "Matern",
+    "MatrixBasis",
     "NestedHDPAnova",
     "Observations",
+    "Polynomial",
     "ProfileFCAR",
     "RandomWalk",
     "SDPAnova",

@@ -2,9 +2,20 @@
 
 from fmodels.bases.base import Basis, Identity
 from fmodels.bases.fourier import Fourier
+from fmodels.bases.matrix import MatrixBasis, Polynomial
 from fmodels.bases.pca import PCA
 from fmodels.bases.spline import Spline
 from fmodels.bases.transforms import Transform
 from fmodels.bases.wavelet import Wavelet
 
-__all__ = ["PCA", "Basis", "Fourier", "Identity", "Spline", "Transform", "Wavelet"]
+__all__ = [
+    "PCA",
+    "Basis",
+    "Fourier",
+    "Identity",
+    "MatrixBasis",
+    "Polynomial",
+    "Spline",
+    "Transform",
+    "Wavelet",
+]

@@ -1,4 +1,4 @@
-"""What every basis shares: images as tensor products, and compression."""
+"""What every basis shares: images and volumes as tensor products, and compression."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -46,11 +46,15 @@ class Basis:
         return CompressedTransform(transform, kept, transform.levels[kept])
 
     def _lossless(self, values: np.ndarray, axes: tuple[np.ndarray, ...]) -> Transform:
-        if len(axes) == 1:
-            return self._along(axes[0])
-        down, across = map(self._along, axes)
-        levels = np.add.outer(down.levels, across.levels).ravel()
-        return TensorTransform(down, across, (len(axes[0]), len(axes[1])), levels)
+        across, size = self._along(axes[-1]), len(axes[-1])
+        for axis in axes[-2::-1]:
+            down = self._along(axis)
+            levels = np.add.outer(down.levels, across.levels).ravel()
+            across, size = (
+                TensorTransform(down, across, (len(axis), size), levels),
+                size * len(axis),
+            )
+        return across
 
     def _along(self, axis: np.ndarray) -> Transform:
         raise NotImplementedError

@@ -64,7 +64,10 @@ class MatrixTransform(Transform):
 @storable
 @dataclass(frozen=True, eq=False)
 class TensorTransform(Transform):
-    """Products of one basis down an image's rows and another across its columns."""
+    """Products of one basis down an image's rows and another across its columns.
+
+    A volume is an image whose rows are its slices, so that `across` is itself such a product.
+    """
 
     down: Transform
     across: Transform

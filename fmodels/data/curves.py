@@ -26,12 +26,12 @@ if TYPE_CHECKING:
 @storable
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Curves:
-    """n curves or images on one grid, with a row of covariates each.
+    """n curves, images or volumes on one grid, with a row of covariates each.
 
     Args:
-        values: Shape (n, T), or (n, rows, cols) for images. NaN is missing. A table is read
-            as `read_curves` reads a file, and a DataArray's coordinates give its grid.
-        grid: T numbers or dates, or a pair of vectors for images. It is sorted if need be.
+        values: Shape (n, T), (n, rows, cols) or (n, slices, rows, cols). NaN is missing. A table
+            is read as `read_curves` reads a file, and a DataArray's coordinates give its grid.
+        grid: T numbers or dates, or else a vector for each axis. It is sorted if need be.
         covariates: A table or a dict of columns. Rows meet curves by label if both have labels.
         grid_label, value_label: Axis titles for plots.
         notes: Sentences on how the data were read. A fit repeats them.
@@ -42,7 +42,7 @@ class Curves:
     """
 
     values: np.ndarray
-    grid: Any  # a vector, or a pair of them for images
+    grid: Any  # a vector, or one for each axis
     covariates: pd.DataFrame
     grid_label: str
     value_label: str
@@ -60,10 +60,10 @@ class Curves:
         empty = covariates is None or (isinstance(covariates, dict) and not covariates)
         given = None if empty else as_table(covariates)
         array, own_grid, table, found = _split(values, grid, given)
-        if array.ndim not in (2, 3) or array.size == 0:
+        if array.ndim not in (2, 3, 4) or array.size == 0:
             raise InputError(
-                "values must have shape (curves, points) or (images, rows, cols), with at least "
-                f"one of each, but has shape {array.shape}."
+                "values must have shape (curves, points), (images, rows, cols) or (volumes, "
+                f"slices, rows, cols), with at least one of each, but has shape {array.shape}."
             )
         axes = _axes(own_grid if grid is None else grid, array.shape[1:])
         for dim, axis in enumerate(axes):
@@ -109,7 +109,7 @@ class Curves:
         if len(self.axes) == 1:
             coords = {"t": ("t", self.grid, {"long_name": self.grid_label})}
         else:
-            coords = dict(zip(("row", "col"), self.axes, strict=True))
+            coords = dict(zip(("slice", "row", "col")[-len(self.axes) :], self.axes, strict=True))
         zeros = np.zeros(self.values.shape[1:])
         return xr.DataArray(zeros, coords, list(coords), attrs={"long_name": self.value_label})
 
@@ -130,6 +130,11 @@ class Curves:
                 " ".join(str(a[i]) for a, i in zip(self.axes, at, strict=True)) for at in places
             ]
             raise InputError(f"No curve has a value at the points {listing(points)}. Drop them.")
+
+    def check_flat(self, model: str) -> None:
+        """Refuse volumes, on behalf of a model that takes curves and images only."""
+        if len(self.axes) > 2:
+            raise InputError(f"{model} takes curves and images, not volumes. Use FMM or FCAR.")
 
     def plot(self, by: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """Draw the curves with their mean, or that of each level of `by`, and return the axes."""
@@ -193,6 +198,8 @@ def _axes(grid: Any, shape: tuple[int, ...]) -> list[np.ndarray]:
         return [np.arange(size) for size in shape]
     if len(shape) == 2 and (not hasattr(grid, "__len__") or len(grid) != 2):
         raise InputError("The grid of images must be a pair: (row positions, column positions).")
+    if len(shape) == 3 and (not hasattr(grid, "__len__") or len(grid) != 3):
+        raise InputError("The grid of volumes must be three vectors: slices, rows and columns.")
     axes = [as_axis(axis) for axis in ([grid] if len(shape) == 1 else grid)]
     found = tuple(map(len, axes))
     if found != shape:

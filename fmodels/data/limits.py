@@ -47,6 +47,7 @@ MESH = Limit(200_000, "nodes")
 LATENT = Limit(20_000_000, "latent values")
 GROUPS = Limit(2_000, "groups")
 BINS = Limit(100_000, "bins")
+DENSE_AREAS = Limit(5_000, "areas")
 KRIGED = Limit(10_000, "new points")
 CELLS = Limit(500_000_000, "numbers in one array")
 

@@ -56,8 +56,9 @@ def plot_curves(
 
 
 def plot_images(ax: Axes | None, images: np.ndarray, groups: tuple[np.ndarray, list[str]]) -> Axes:
-    """Each group's mean image, side by side on one colour scale."""
+    """Each group's mean image, side by side on one colour scale. Of volumes, the middle slice."""
     codes, levels = groups
+    images = images[:, images.shape[1] // 2] if images.ndim == 4 else images
     if len(levels) > 24:
         raise InputError(f"{len(levels)} mean images are too many to show. Select some groups.")
     ax, (_, rows, cols) = axes_or_new(ax), images.shape

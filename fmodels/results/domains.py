@@ -1,7 +1,7 @@
 """Work with a domain: the labelled array of zeros that says where a function is defined.
 
-A curve has the dimension `t` and an image `row` and `col`. Areas have `area`, and scattered places
-`location`, with their positions as further coordinates.
+A curve has the dimension `t`, an image `row` and `col`, and a volume `slice` as well. Areas have
+`area`, and scattered places `location`, with their positions as further coordinates.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from fmodels.likelihood.arrays import blocks as blocks
 # A region: everywhere, (low, high), such a pair for each axis, or a mask.
 Over: TypeAlias = slice | Sequence[object] | np.ndarray | xr.DataArray | None
 
-_ORDERED = ("t", "row", "col")
+_ORDERED = ("t", "slice", "row", "col")
 
 
 def on(domain: xr.DataArray, values: ArrayLike, name: str | None = None) -> xr.DataArray:
@@ -37,18 +37,23 @@ def stacked_on(
     return array.assign_coords({dim: np.asarray(labels) for dim, labels in leading.items()})
 
 
-def on_square(domain: xr.DataArray, matrix: np.ndarray) -> xr.DataArray:
-    """Label a covariance between the points. An image's are numbered row by row."""
-    grid, label = np.arange(len(matrix)), "pixel"
+def on_square(
+    domain: xr.DataArray,
+    matrix: np.ndarray,
+    points: np.ndarray | slice = slice(None),
+    name: str = "covariance",
+) -> xr.DataArray:
+    """Label a matrix between some of the points. An image's are numbered row by row."""
+    grid, label = np.arange(domain.size), "pixel"
     if domain.ndim == 1:
         axis = domain[domain.dims[0]]
         grid, label = axis.to_numpy(), axis.attrs.get("long_name", str(axis.name))
-    coords = {dim: (dim, grid, {"long_name": label}) for dim in ("row", "col")}
-    return xr.DataArray(matrix, coords, list(coords), attrs={"long_name": "covariance"})
+    coords = {dim: (dim, grid[points], {"long_name": label}) for dim in ("row", "col")}
+    return xr.DataArray(matrix, coords, list(coords), attrs={"long_name": name})
 
 
 def is_ordered(domain: xr.DataArray) -> bool:
-    """Whether the domain is a line or an image, where points that follow each other touch."""
+    """Whether the domain is a line, an image or a volume, where successive points touch."""
     return domain.ndim > 0 and all(dim in _ORDERED for dim in domain.dims)
 
 

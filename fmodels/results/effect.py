@@ -14,7 +14,7 @@ from fmodels.data.errors import InputError, check_share, warn
 from fmodels.data.grids import positions
 from fmodels.results import bands, domains, skew
 from fmodels.results.domains import Over
-from fmodels.results.event import Event
+from fmodels.results.event import Equality, Event
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,6 +47,18 @@ def _comparison(function: Callable, symbol: str) -> Callable[["Effect", Operand]
     def method(self: "Effect", other: Operand) -> Event:
         (left, left_name), (right, right_name) = self._operand(self), self._operand(other)
         return Event(function(left, right), self.domain, f"{left_name} {symbol} {right_name}")
+
+    return method
+
+
+def _equality(function: Callable, symbol: str) -> Callable[["Effect", object], Event]:
+    def method(self: "Effect", other: object) -> Event:
+        try:
+            right, name = self._operand(other)  # type: ignore[arg-type]
+        except ValueError:
+            return NotImplemented
+        holds, truth = function(self._flat, right), function(id(self), id(other))
+        return Equality(holds, self.domain, f"{self._operand(self)[1]} {symbol} {name}", truth)
 
     return method
 
@@ -185,7 +197,7 @@ class Effect:
     def peak(self, over: Over = None) -> xr.Dataset:
         """Draws of the `place` and `height` of the maximum. For a trough, take `(-effect).peak()`.
 
-        An image has `row` and `col` for `place`.
+        An image has `row` and `col` for `place`, and a volume `slice` too.
         """
         points = np.flatnonzero(domains.region_mask(self.domain, over))
         best = points[self._flat[:, points].argmax(axis=1)]
@@ -245,6 +257,9 @@ class Effect:
     __le__ = _comparison(operator.le, "<=")
     __gt__ = _comparison(operator.gt, ">")
     __ge__ = _comparison(operator.ge, ">=")
+    __eq__ = _equality(operator.eq, "==")  # type: ignore[assignment]
+    __ne__ = _equality(operator.ne, "!=")  # type: ignore[assignment]
+    __hash__ = object.__hash__
 
     def __neg__(self) -> "Effect":
         return self._mapped(np.negative, f"-{self._operand(self)[1]}", linear=True)

@@ -17,7 +17,10 @@ if TYPE_CHECKING:
 
 
 class Event:
-    """What comparing effects gives. Combine events with `&`, `|`, `^` and `~`."""
+    """What comparing effects gives. Combine events with `&`, `|`, `^`, `~`, `==` and `!=`.
+
+    `(a > 0) == (b > 0)` is the event that two effects have the same sign.
+    """
 
     def __init__(self, holds: np.ndarray, domain: xr.DataArray, name: str = "event") -> None:
         self._holds = holds.reshape(len(holds), domain.size)
@@ -55,6 +58,18 @@ class Event:
     def __xor__(self, other: "Event") -> "Event":
         return self._join(operator.xor, "^", other)
 
+    def __eq__(self, other: object) -> "Event":  # type: ignore[override]
+        if isinstance(other, bool | np.bool_):
+            return self if other else ~self
+        return self._join(operator.eq, "==", other) if isinstance(other, Event) else NotImplemented
+
+    def __ne__(self, other: object) -> "Event":  # type: ignore[override]
+        if isinstance(other, bool | np.bool_):
+            return ~self if other else self
+        return self._join(operator.ne, "!=", other) if isinstance(other, Event) else NotImplemented
+
+    __hash__ = object.__hash__
+
     def __invert__(self) -> "Event":
         return Event(~self._holds, self.domain, f"not ({self.name})")
 
@@ -73,3 +88,14 @@ class Event:
         domains.check_same(self.domain, other.domain)
         name = f"({self.name}) {symbol} ({other.name})"
         return Event(function(self._holds, other._holds), self.domain, name)
+
+
+class Equality(Event):
+    """What `==` or `!=` gives for effects. Its truth is identity's, so lists can be searched."""
+
+    def __init__(self, holds: np.ndarray, domain: xr.DataArray, name: str, truth: bool) -> None:
+        super().__init__(holds, domain, name)
+        self._truth = truth
+
+    def __bool__(self) -> bool:
+        return self._truth

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from fmodels.data.errors import InputError
 from fmodels.data.plots import BLUE, COLOURS, RED, axes_or_new, literal, panels
-from fmodels.results.domains import is_ordered
+from fmodels.results.domains import is_ordered, spoken
 from fmodels.results.maps import draw_map
 
 __all__ = ["BLUE", "COLOURS", "RED", "axes_or_new", "literal", "panels"]  # the shared style
@@ -55,8 +55,12 @@ def plot_field(
         ax.figure.colorbar(colours, ax=ax, label=literal(value_label(values)), shrink=0.7)
         ax.set_title(textwrap.fill(literal(title), 48), fontsize="medium")
         return ax
+    if is_ordered(values) and values.ndim == 3:
+        return _plot_slices(axes_or_new(ax), values, title, flags, style)
     if not is_ordered(values) or values.ndim != 2:
-        raise InputError("Only curves, images and maps can be plotted. See .mean and .band().")
+        raise InputError(
+            "Only curves, images, volumes and maps can be plotted. See .mean and .band()."
+        )
     ax = axes_or_new(ax)
     rows, cols = (values[dim].to_numpy() for dim in values.dims)
     mesh = ax.pcolormesh(cols, rows, values, shading="nearest", rasterized=True, **style)
@@ -65,6 +69,30 @@ def plot_field(
         ax.contour(cols, rows, np.asarray(flags, float), [0.5], colors="black", linewidths=0.8)
     ax.yaxis.set_inverted(True)
     label_axes(ax, values, title)
+    return ax
+
+
+def _plot_slices(
+    ax: Axes, volume: xr.DataArray, title: str, flags: ArrayLike | None, style: dict
+) -> Axes:
+    """Up to 24 evenly spaced slices, as tiles."""
+    count, rows, cols = volume.shape
+    shown = np.unique(np.linspace(0, count - 1, 24).round().astype(int))
+    across = min(int(np.ceil(np.sqrt(1.5 * len(shown) * rows / cols))), len(shown))
+    margin = max(rows // 5, 1)
+    corners = np.column_stack(np.divmod(range(len(shown)), across)) * [rows + margin, cols + 1]
+    corners[:, 0] += margin
+    sheets = np.full((2, *(corners.max(axis=0) + np.array([rows, cols]))), np.nan)
+    marked = np.zeros(volume.shape) if flags is None else np.reshape(flags, volume.shape)
+    for index, (top, left) in zip(shown, corners, strict=True):
+        sheets[:, top : top + rows, left : left + cols] = volume[index], marked[index]
+        label = f"slice {spoken(volume['slice'].to_numpy()[index])}"
+        ax.text(left - 0.5, top - 0.5, label, fontsize="xx-small", va="bottom")
+    ax.figure.colorbar(ax.imshow(sheets[0], **style), ax=ax, label=literal(value_label(volume)))
+    if np.nansum(sheets[1]) and min(sheets[1].shape) > 1:
+        ax.contour(np.nan_to_num(sheets[1]), [0.5], colors="black", linewidths=0.8)
+    ax.set_axis_off()
+    ax.set_title(textwrap.fill(literal(title), 48), fontsize="medium")
     return ax
 
 

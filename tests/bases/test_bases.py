@@ -13,10 +13,11 @@ from fmodels.bases.compression import shared_coefficients
 from fmodels.bases.rotation import decorrelated
 
 WAVELETS = [name for family in ("haar", "db", "sym", "coif") for name in pywt.wavelist(family)]
-bases = st.sampled_from([fm.Fourier(), fm.Spline(), fm.Identity()]) | st.builds(
+bases = st.sampled_from([fm.Fourier(), fm.Spline(), fm.Identity(), fm.Polynomial()]) | st.builds(
     fm.Wavelet, st.sampled_from(WAVELETS)
 )
 shapes = st.tuples(st.integers(1, 150)) | st.tuples(st.integers(1, 13), st.integers(1, 13))
+shapes |= st.tuples(*[st.integers(1, 6)] * 3)
 
 
 def build(basis, *shape, values=None):
@@ -120,3 +121,31 @@ def test_bad_options_and_uneven_grids():
     with pytest.warns(fm.DataWarning, match="uneven") as caught:
         fm.Wavelet().build(np.zeros((1, 16)), (np.array([0, 1, 5, 6]),) * 2)
     assert len(caught) == 1
+
+
+def test_polynomials_project_as_least_squares_does():
+    rng = np.random.default_rng(0)
+    grid, values = 1990 + np.sort(rng.uniform(0, 9, 40)), rng.normal(size=(1, 40))
+    transform = fm.Polynomial(5).build(values, (grid,))
+    expected = np.polynomial.Legendre.fit(grid, values[0], 5)(grid)
+    np.testing.assert_allclose(transform.inverse(transform.forward(values))[0], expected, atol=1e-9)
+
+
+def test_a_volume_is_transformed_along_each_axis():
+    volume = np.random.default_rng(0).normal(size=(5, 9, 12))
+    phi = [build(fm.Wavelet("haar"), size).inverse(np.eye(size)) for size in volume.shape]
+    ours = build(fm.Wavelet("haar"), *volume.shape).forward(volume.reshape(1, -1))
+    np.testing.assert_allclose(ours[0], np.einsum("ai,bj,ck,ijk", *phi, volume).ravel(), atol=1e-12)
+
+
+def test_a_matrix_keeps_its_span_and_its_faults_are_named():
+    matrix, values = np.split(np.random.default_rng(0).normal(size=(5, 20)), [4])
+    transform = build(fm.MatrixBasis(matrix, levels=[0, 0, 5, 9]), 20)
+    expected = values @ np.linalg.pinv(matrix) @ matrix
+    np.testing.assert_allclose(transform.inverse(transform.forward(values)), expected, atol=1e-12)
+    assert transform.levels.tolist() == [0, 0, 1, 2]
+    for bad, words in [(matrix.T, "transpose"), (matrix[[0, 1, 0]], "Row 2"), (matrix[0], "a row")]:
+        with pytest.raises(fm.InputError, match=words):
+            build(fm.MatrixBasis(bad), 20)
+    with pytest.raises(fm.InputError, match="4 whole numbers"):
+        fm.MatrixBasis(matrix, levels=[0, 1])

@@ -91,3 +91,21 @@ def test_curve_plots_are_labelled():
     labels = [text.get_text() for text in a.plot().get_legend().get_texts()]
     assert labels == ["95% simultaneous", "95% pointwise", "mean", "band excludes 0"]
     assert (a > 4).plot().get_ylabel() == "probability"
+
+
+def test_the_same_sign_is_an_event():
+    a, b = effect([1.0, -0.5]), effect([0.3, 2.0], seed=1)
+    p, q = stats.norm.cdf([1.0, -0.5]), stats.norm.cdf([0.3, 2.0])
+    same, error = p * q + (1 - p) * (1 - q), 4 * 0.5 / DRAWS**0.5
+    np.testing.assert_allclose(((a > 0) == (b > 0)).probability, same, atol=error)
+    np.testing.assert_allclose(((a > 0) != (b > 0)).probability, 1 - same, atol=error)
+    with pytest.raises(fm.InputError, match="not simply true or false"):
+        bool((a > 0) == (b > 0))
+
+
+def test_equal_effects_are_an_event_and_lists_of_them_can_be_searched():
+    a, b = effect([0.0, 0.0], sd=[0, 1]), effect([0.0, 0.0], sd=[0, 1], seed=1)
+    assert (a == b).probability.to_numpy().tolist() == [1, 0]
+    assert (a != 0).probability.to_numpy().tolist() == [0, 1]
+    assert [None, "b", effect([1.0]), a, b].index(b) == 4
+    assert len({a, b, a}) == 2

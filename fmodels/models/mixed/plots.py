@@ -1,6 +1,9 @@
-"""The figure of a mixed model's variance components."""
+"""The figures of a mixed model's variance components, and of FCAR's surfaces."""
 
+import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from fmodels.data import InputError
 from fmodels.results import Effect, plots
@@ -22,3 +25,16 @@ def plot_variances(variances: dict[str, Effect], ax: Axes | None, level: float) 
     plots.label_axes(ax, domain, "Sources of variation", "standard deviation")
     ax.legend(lines, map(plots.literal, variances), fontsize="small", edgecolor="none")
     return ax
+
+
+def plot_surfaces(surfaces: xr.Dataset) -> Figure:
+    """The precisions are scaled by the diagonal, which would otherwise hide all else."""
+    figure, (*others, last) = plots.panels(3)
+    sizes = np.sqrt(np.diag(surfaces["precision"]))
+    scale = np.maximum(np.outer(sizes, sizes), np.finfo(float).tiny)
+    titles = {"precision": "Within an area", "coupling": "Between neighbours"}
+    for ax, (name, title) in zip(others, titles.items(), strict=True):
+        scaled = (surfaces[name] / scale).assign_attrs(long_name=f"scaled {name}")
+        plots.plot_field(ax, scaled, title, cmap="RdBu_r", vmin=-1, vmax=1)
+    plots.plot_field(last, surfaces["rho"], "rho(t, t')", cmap="viridis", vmin=0, vmax=1)
+    return figure

@@ -107,6 +107,7 @@ def lay_out_curves(curves: object, columns: tuple[str, ...]) -> Layout:
             f"This model takes Curves, not {type(curves).__name__}. "
             "For Observations, use NestedHDPAnova."
         )
+    curves.check_flat("This model")
     values = curves.values.reshape(len(curves), -1)
     if len(values) < 2 or not 2 <= values.shape[1] <= MAX_POINTS:
         raise InputError(

@@ -148,6 +148,7 @@ def region_at(at: Table | ArrayLike, fitted: Region, prior: Prior) -> Region:
 
 
 def _region_of_curves(curves: Curves, prior: Prior) -> tuple[Region, np.ndarray]:
+    curves.check_flat("GMRFAnova")
     label, names = curves.value_label, [curves.grid_label]
     if len(curves.axes) == 2:
         names = ["lat", "lon"] if _on_sphere(prior) else ["row", "col"]

@@ -9,22 +9,30 @@ Given the residuals at all other points, those at t follow a CAR model with the 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import special
 
-from fmodels.data import InputError
-from fmodels.data.errors import check_choice, listing
+from fmodels.data import InputError, limits
+from fmodels.data.errors import check_choice, check_count, check_share, listing
 from fmodels.data.formula import RandomTerm
 from fmodels.data.ids import match
 from fmodels.data.registry import storable
 from fmodels.data.tables import as_table, label
 from fmodels.data.types import Table
 from fmodels.models.mixed.fit.mixed import MixedFit, probe_weights
+from fmodels.models.mixed.fit.surfaces import car_covariance, surfaces
 from fmodels.models.mixed.prepare.options import SpatialOptions
 from fmodels.results import Effect, domains
+from fmodels.results.domains import Over
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SURFACE_DRAWS = 200
 
 
 @storable
@@ -47,6 +55,59 @@ class SpatialFit(MixedFit[SpatialOptions]):
         return self._on_grid(
             "s(t)", lambda part: _ratio(1, squares(precision(part))), label="variance"
         )
+
+    def surfaces(
+        self, group: object = None, over: Over = None, points: int = 300, level: float = 0.95
+    ) -> xr.Dataset:
+        """The dependence between two points t and t', from the paper's Lemma 1.
+
+        Their block of the residuals' precision is `precision` D - `coupling` W. `rho` is the
+        posterior median of the ratio, with `rho_lower` and `rho_upper`. It is NaN where the sign of
+        `precision` is in doubt, and off the diagonal it need not lie between 0 and 1.
+
+        Args:
+            group: One subject or variance group. By default their precisions are pooled.
+            over: A region of the grid, such as `(low, high)`.
+            points: The most points to take from the region, evenly spaced.
+            level: Of the intervals.
+        """
+        check_share("level", level)
+        chosen, draws = self._some_points(over, points), self._some_draws
+        w = self.units.transform.forward(1.0 * (chosen[:, None] == range(self.data.domain.size)))
+        rho = special.expit(self.chains.pooled("logit_rho")[draws].astype(float))
+        found = surfaces(w, self._precision(group)(draws), rho, level)
+        return xr.Dataset(
+            {
+                name: domains.on_square(self.data.domain, values, chosen, name)
+                for name, values in found.items()
+            }
+        )
+
+    def plot_surfaces(self, group: object = None, over: Over = None, points: int = 300) -> "Figure":
+        """Draw `surfaces`, and return the figure."""
+        from fmodels.models.mixed.plots import plot_surfaces
+
+        return plot_surfaces(self.surfaces(group, over, points))
+
+    def covariance_between(
+        self, a: object, b: object, group: object = None, over: Over = None, points: int = 300
+    ) -> xr.DataArray:
+        """The covariance of area a's residual at t with area b's at t', under the sampler's model.
+
+        It is the posterior mean. The other arguments are those of `surfaces`.
+        """
+        graph = self.model.graph
+        limits.check_size("A covariance between areas", len(graph.ids), limits.DENSE_AREAS)
+        i, j = match([a, b], graph.ids)
+        if min(i, j) < 0:
+            raise InputError(f"The graph has no area {a if i < 0 else b!r}.")
+        chosen, draws = self._some_points(over, points), self._some_draws
+        marks = 1.0 * (chosen[:, None] == range(self.data.domain.size))
+        functions = self.units.transform.at_points(marks)
+        rho = special.expit(self.chains.pooled("logit_rho")[draws].astype(float))
+        variances = car_covariance(graph.adjacency, i, j, rho) / self._precision(group)(draws)
+        matrix = functions * variances.mean(axis=0) @ functions.T
+        return domains.on_square(self.data.domain, matrix, chosen)
 
     def predict_area(
         self, area: object, covariates: Table | None = None, subject: object = None
@@ -99,6 +160,18 @@ class SpatialFit(MixedFit[SpatialOptions]):
         rng = np.random.default_rng([self.chains.seed, index])
         fresh = rng.normal(0, np.sqrt(unit * q)).reshape(-1, q.shape[2])
         return term.values[0] * self._companion(fresh, term.name, 2, index)
+
+    def _some_points(self, over: Over, points: int) -> np.ndarray:
+        check_count("points", points)
+        inside = np.flatnonzero(domains.region_mask(self.data.domain, over))
+        chosen = inside[:: -(-len(inside) // points)]
+        limits.check_size("The surface", len(chosen) ** 2, limits.CELLS, "Lower points=.")
+        return chosen
+
+    @property
+    def _some_draws(self) -> np.ndarray:
+        count = len(self.chains.pooled("b"))
+        return np.arange(0, count, max(count // _SURFACE_DRAWS, 1))
 
     def _precision(self, group: object) -> Callable[[np.ndarray], np.ndarray]:
         s = self.chains.pooled("s")
