@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from fmodels.bases.base import Basis
 from fmodels.bases.transforms import Transform, octaves

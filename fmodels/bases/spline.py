@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
-from scipy.interpolate import CubicSpline
+import scipy  # its modules load on first use
 
 from fmodels.bases.base import Basis
 from fmodels.bases.transforms import MatrixTransform, Transform, octaves, with_fixed_signs
@@ -54,8 +53,9 @@ class Spline(Basis):
         # `line` spans the straight lines, which have no roughness; `bends` spans the rest.
         span, root = np.eye(size), _roughness_root(knots)
         if size < len(points):
-            span, triangle = np.linalg.qr(_natural_splines(knots)(points))
-            root = linalg.solve_triangular(triangle, root.T, trans="T").T
+            splines = scipy.interpolate.CubicSpline(knots, np.eye(size), bc_type="natural")
+            span, triangle = np.linalg.qr(splines(points))
+            root = scipy.linalg.solve_triangular(triangle, root.T, trans="T").T
         bends = np.linalg.svd(root, full_matrices=False)[2][::-1] @ span.T
         line = np.linalg.qr(np.vander(points, 2, increasing=True))[0].T
         rows = np.linalg.qr(np.vstack([line, bends]).T)[0].T
@@ -67,8 +67,6 @@ def _roughness_root(knots: np.ndarray) -> np.ndarray:
     steps = np.diff(knots)
     kinks = np.diff(np.diff(np.eye(len(knots)), axis=0) / steps[:, None], axis=0)
     overlap = np.diag((steps[:-1] + steps[1:]) / 3) + np.diag(steps[1:-1] / 6, -1)
-    return linalg.solve_triangular(linalg.cholesky(overlap, lower=True), kinks, lower=True)
-
-
-def _natural_splines(knots: np.ndarray) -> CubicSpline:
-    return CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+    return scipy.linalg.solve_triangular(
+        scipy.linalg.cholesky(overlap, lower=True), kinks, lower=True
+    )

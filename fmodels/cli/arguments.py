@@ -47,7 +47,6 @@ def parser() -> argparse.ArgumentParser:
     add("--out", type=Path, default=Path("fmodels-output"), help="folder (default: %(default)s)")
     add("--overwrite", action="store_true", help="replace earlier results of the same name")
     add("--report", action=_YES_OR_NO, default=True, help="the tests, the HTML page and the tables")
-    add("--verbose", action="store_true", help="also print each of the model's own terms")
     add("--seed", type=int, default=0)
     add("--version", action="version", version=fm.__version__)
     add = parser.add_argument_group("for some models").add_argument

@@ -95,7 +95,7 @@ def _answer(fit: "Analysis", options: argparse.Namespace, outputs: Outputs) -> N
 
     fit.save(outputs.path(".nc"))
     fit.plot().savefig(outputs.path(".png"), dpi=150)
-    if options.verbose or not options.report:
+    if options.curves is not None or not options.report:  # the example keeps to a few lines
         _describe(fit)
     if options.report:
         results = Results(fit.study)

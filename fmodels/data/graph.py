@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from fmodels.data import limits
 from fmodels.data.errors import InputError, check_count, listing, warn
@@ -165,7 +164,7 @@ class Graph:
     @cached_property
     def components(self) -> np.ndarray:
         """The number of each area's connected component."""
-        return csgraph.connected_components(self.adjacency, directed=False)[1]
+        return sparse.csgraph.connected_components(self.adjacency, directed=False)[1]
 
     @property
     def n_components(self) -> int:

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from fmodels.data.errors import InputError, listing
 
@@ -70,9 +69,9 @@ def _unstandardised(matrix: sparse.csr_array) -> sparse.csr_array:
         return matrix
     # Symmetry of W means d_i m_ij = d_j m_ji, which fixes d along any spanning tree.
     degree = np.ones(matrix.shape[0])
-    components = csgraph.connected_components(binary, directed=False)[1]
+    components = sparse.csgraph.connected_components(binary, directed=False)[1]
     for root in np.unique(components, return_index=True)[1]:
-        order, parents = csgraph.breadth_first_order(binary, root)
+        order, parents = sparse.csgraph.breadth_first_order(binary, root)
         for child in order[1:]:
             parent = parents[child]
             degree[child] = degree[parent] * matrix[parent, child] / matrix[child, parent]

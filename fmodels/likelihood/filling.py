@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+import scipy  # its modules load on first use
 
 
 class LowRankNormal(NamedTuple):
@@ -30,10 +30,12 @@ class LowRankNormal(NamedTuple):
         """
         loadings = self.axes * np.sqrt(self.variances - self.noise)[:, None]
         seen, unseen = loadings[:, ~gaps], loadings[:, gaps]
-        root = linalg.cholesky(seen @ seen.T + self.noise * np.eye(len(seen)), lower=True)
-        unseen = linalg.solve_triangular(root, unseen, lower=True)
-        mean = linalg.solve_triangular(root, seen @ deviation[~gaps], lower=True) @ unseen
-        return mean, np.sqrt(self.noise) * linalg.cholesky(np.eye(gaps.sum()) + unseen.T @ unseen)
+        root = scipy.linalg.cholesky(seen @ seen.T + self.noise * np.eye(len(seen)), lower=True)
+        unseen = scipy.linalg.solve_triangular(root, unseen, lower=True)
+        mean = scipy.linalg.solve_triangular(root, seen @ deviation[~gaps], lower=True) @ unseen
+        return mean, np.sqrt(self.noise) * scipy.linalg.cholesky(
+            np.eye(gaps.sum()) + unseen.T @ unseen
+        )
 
 
 def first_guess(values: np.ndarray, missing: np.ndarray) -> np.ndarray:

@@ -13,8 +13,6 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 from scipy import sparse, special
-from scipy.sparse import csgraph
-from scipy.sparse.linalg import eigsh
 
 from fmodels.data.registry import storable
 from fmodels.likelihood.arrays import Tensor
@@ -74,7 +72,7 @@ def log_determinant(
     if row_weighted:
         diagonal, limits = neighbour_counts(adjacency), np.array([-1.0, 1.0])
         islands = np.count_nonzero(adjacency.sum(axis=1) == 0)
-        unit_roots = csgraph.connected_components(adjacency, directed=False)[0] - islands
+        unit_roots = sparse.csgraph.connected_components(adjacency, directed=False)[0] - islands
     else:
         diagonal, limits, unit_roots = np.ones(adjacency.shape[0]), admissible_range(adjacency), 1
 
@@ -95,7 +93,7 @@ def admissible_range(adjacency: sparse.csr_array) -> np.ndarray:
     start = np.random.default_rng(0).normal(size=adjacency.shape[0])
     options = {"k": 1, "v0": start, "return_eigenvectors": False, "tol": 1e-10}
     return 1 / np.concatenate(
-        [eigsh(adjacency.tocsc(), sigma=s, **options) for s in (-beyond, beyond)]
+        [sparse.linalg.eigsh(adjacency.tocsc(), sigma=s, **options) for s in (-beyond, beyond)]
     )
 
 

@@ -15,7 +15,7 @@ from fmodels.results import Fit, SampledFit
 from fmodels.sampling import Chains, Job, Settings, sample
 from fmodels.sampling.diagnostics import warn_unconverged
 from fmodels.sampling.driver import MAX_MEMORY, check_draws_fit, shapes_of
-from fmodels.sampling.runtime import dtype_name, n_bytes, signature
+from fmodels.sampling.runtime import dtype_name, n_bytes, signature, workers
 
 Data: TypeAlias = Curves | Observations
 FitT = TypeVar("FitT", bound=Fit, covariant=True)
@@ -102,7 +102,8 @@ class SampledModel(Model[SampledFitT, DataT]):
             warmup: Sweeps to discard, during which the sampler tunes itself.
             draws: Draws to keep from each chain.
             thin: Sweeps for each kept draw.
-            chains: Independent chains, which run side by side on the cores or devices.
+            chains: Independent chains, which run side by side on the cores or devices. By default
+                there are two, or four shorter ones if they can all run at once.
             sampler: One of the model's `defaults`, which also give the run's default length.
             dtype: "float32" is faster on a GPU.
             checkpoint: A folder that keeps the run. The same call resumes it after a break.
@@ -139,13 +140,14 @@ class SampledModel(Model[SampledFitT, DataT]):
             name: value for name, value in lengths.items() if value is not None
         }
         dtype = dtype_name(dtype)
-        settings = replace(
-            self.default_settings(data, sampler), sampler=sampler, dtype=dtype, **given
-        )
+        settings = self.default_settings(data, sampler)
+        if checkpoint is None and not given.keys() & {"chains", "draws"}:
+            settings = settings.spread_over(workers())
+        settings = replace(settings, sampler=sampler, dtype=dtype, **given)
         check_draws_fit(plan.job, settings, max_memory)
         shapes = shapes_of(plan.job, dtype)
         size = settings.chains * (n_bytes(shapes.state) + n_bytes(plan.job.data))
-        shape = (plan.job.kernel, signature(plan.job.data), settings)
+        shape = (plan.job.kernel, signature(plan.job.data), plan.job.padding, settings)
         return Task(shape, size, _Order(plan, settings, checkpoint, max_memory))
 
     def solve(self, tasks: list[Task], seeds: list[int], progress: bool) -> list[SampledFitT]:

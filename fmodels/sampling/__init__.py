@@ -1,9 +1,9 @@
 """One sampling loop for every model, with its kernels' building blocks and diagnostics."""
 
+from fmodels.sampling.cache import enable_cache
 from fmodels.sampling.chains import Chains, Clock, Job, Kernel, Settings
 from fmodels.sampling.diagnostics import ConvergenceWarning
 from fmodels.sampling.driver import sample
-from fmodels.sampling.runtime import enable_cache
 
 __all__ = [
     "Chains",

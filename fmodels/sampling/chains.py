@@ -1,6 +1,6 @@
 """What a sampler is, how long it runs, and what it returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -12,6 +12,8 @@ from fmodels.data.registry import storable
 
 StateT = TypeVar("StateT")
 DataT = TypeVar("DataT", contravariant=True)
+
+_FEWEST_DRAWS = 250
 
 
 class Clock(NamedTuple):
@@ -45,10 +47,15 @@ class Kernel(Protocol[StateT, DataT]):
 
 
 class Job(NamedTuple):
-    """A kernel and the NumPy arrays that it runs on."""
+    """A kernel and the NumPy arrays that it runs on.
+
+    Data may be padded, so that one program serves many sizes. `padding` then holds pairs of a
+    padded length and the true one, to which the last axis of the state and the draws is cut back.
+    """
 
     kernel: Kernel
     data: object
+    padding: tuple[tuple[int, int], ...] = ()
 
 
 @storable
@@ -71,6 +78,12 @@ class Settings:
         sweeps = int(self.warmup) + int(self.draws) * int(self.thin)
         limits.check_size("The run", sweeps, limits.SWEEPS, "Lower warmup=, draws= or thin=.")
         check_choice("dtype", self.dtype, ("float64", "float32"))
+
+    def spread_over(self, workers: int) -> "Settings":
+        """As many draws from more chains, while each has a worker and enough draws for R-hat."""
+        if workers < 2 * self.chains or self.draws < 2 * _FEWEST_DRAWS:
+            return self
+        return replace(self, chains=2 * self.chains, draws=self.draws // 2).spread_over(workers)
 
 
 @storable

@@ -1,10 +1,15 @@
 """Options for XLA's CPU compiler. They change how fast a kernel compiles and runs, nothing more."""
 
 from collections.abc import Callable
-from functools import cache, wraps
-from typing import Any, NamedTuple, TypeAlias
+from functools import cache, lru_cache, wraps
+from typing import NamedTuple, TypeAlias
 
 import jax
+from jax.stages import Compiled
+from jax.tree_util import PyTreeDef
+
+from fmodels.sampling.cache import program
+from fmodels.sampling.runtime import TRACING
 
 Options: TypeAlias = dict[str, bool | int | str]
 
@@ -32,13 +37,13 @@ class Usage(NamedTuple):
     crowded: bool
     once: bool
 
-    def options(self, largest: int) -> dict:
+    def options(self, largest: int) -> Options:
         options = dict(SWEEP)
         if self.crowded or largest < _LONG:
             options |= SERIAL
         if self.once or largest < _SHORT:
-            options |= QUICK
-        return usable(options)
+            options |= ROUGH if self.once and largest < _LONG else QUICK
+        return options
 
 
 def usable(options: Options) -> dict:
@@ -48,14 +53,37 @@ def usable(options: Options) -> dict:
     return {name: value for name, value in options.items() if _known(name, value)}
 
 
-def compiled(function: Callable, options: Options = QUICK, **settings: Any) -> Callable:
-    """`jax.jit` with the usable options. It waits for a call, so as not to start the backend."""
+def compiled(function: Callable, options: Options = QUICK, static: int = 0) -> Callable:
+    """`jax.jit` with the usable options and the disk cache.
+
+    The first `static` arguments are static. It waits for a call, so as not to start the backend.
+    """
 
     @cache
     def jitted() -> Callable:
-        return jax.jit(function, compiler_options=usable(options), **settings)
+        return jax.jit(function, compiler_options=usable(options), static_argnums=range(static))
 
-    return wraps(function)(lambda *arguments: jitted()(*arguments))
+    @lru_cache(maxsize=64)
+    def for_shapes(fixed: tuple, structure: PyTreeDef, leaves: tuple, x64: bool) -> Callable:
+        def build() -> Compiled:
+            with TRACING:
+                traced = jax.jit(function, static_argnums=range(static))
+                lowered = traced.lower(*fixed, *jax.tree.unflatten(structure, leaves))
+            return lowered.compile(usable(options))
+
+        return program((function, options, fixed, structure, leaves), build)
+
+    @wraps(function)
+    def call(*arguments: object) -> object:
+        leaves, structure = jax.tree.flatten(arguments[static:])
+        if jax.device_count() > 1 or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return jitted()(*arguments)
+        types = map(jax.typeof, leaves)
+        shapes = tuple(jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
+        run = for_shapes(arguments[:static], structure, shapes, jax.enable_x64.value)
+        return run(*arguments[static:])
+
+    return call
 
 
 @cache

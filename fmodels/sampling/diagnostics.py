@@ -8,7 +8,8 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy import fft, special
+from numpy import fft
+from scipy import special
 
 from fmodels.data.errors import warn
 
@@ -37,7 +38,7 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         folded = np.abs(rows - np.median(rows, axis=1, keepdims=True))  # to compare spreads
     scores, tails = (_normal_scores(r).reshape(-1, len(halves), half) for r in (rows, folded))
     means = scores.mean(axis=2, keepdims=True)
-    length = fft.next_fast_len(2 * half, real=True)
+    length = 1 << (2 * half - 1).bit_length()
     spectrum = fft.rfft(scores - means, length)
     power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
     autocovariance = fft.irfft(power, length)[:, :half].astype(float) / half

@@ -11,10 +11,19 @@ import numpy as np
 from tqdm import tqdm
 
 from fmodels.data.errors import InputError, check_count
+from fmodels.sampling.cache import kept
 from fmodels.sampling.chains import Chains, Job, Kernel, Settings
 from fmodels.sampling.checkpoint import Checkpoint, Run
-from fmodels.sampling.loop import TRACING, Crew, Stretch, begin, form_crews
-from fmodels.sampling.runtime import in_threads, key_data, n_bytes, precision, signature, wrap_key
+from fmodels.sampling.loop import Crew, Stretch, TreeT, begin, form_crews
+from fmodels.sampling.runtime import (
+    TRACING,
+    in_threads,
+    key_data,
+    n_bytes,
+    precision,
+    signature,
+    wrap_key,
+)
 
 MAX_MEMORY = 4.0  # gigabytes of draws
 _CHUNK_BYTES = 8_000_000
@@ -31,8 +40,13 @@ class Shapes(NamedTuple):
 
 
 def shapes_of(job: Job, dtype: str) -> Shapes:
-    """Trace a job without compiling it."""
-    return _shapes(job.kernel, signature(job.data), dtype)
+    """Trace a job without compiling it. The shapes are those without its padding."""
+
+    def cut(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+        last = (dict(job.padding).get(length, length) for length in leaf.shape[-1:])
+        return jax.ShapeDtypeStruct((*leaf.shape[:-1], *last), leaf.dtype)
+
+    return jax.tree.map(cut, _shapes(job.kernel, signature(job.data), dtype))
 
 
 def check_memory(size: float, max_memory: float, remedy: str) -> None:
@@ -71,6 +85,7 @@ def sample(
         check_count("seed", seed, least=0)
     check_draws_fit(jobs[0], settings, max_memory)
     shapes = shapes_of(jobs[0], settings.dtype)
+    padded = _shapes(jobs[0].kernel, signature(jobs[0].data), settings.dtype)
     keys = [key_data(seed, chain) for seed in seeds for chain in range(settings.chains)]
     data = [job.data for job in jobs for _ in range(settings.chains)]
     run = _empty_run(shapes, len(keys), settings.draws)
@@ -86,21 +101,25 @@ def sample(
         return in_threads(precision(settings.dtype)(action), crews)
 
     def state() -> list[np.ndarray]:
-        parts = [jax.tree.leaves(crew.to_host(crew.state)) for crew in crews]
+        parts = [_resized(crew.to_host(crew.state), shapes.state) for crew in crews]
+        parts = list(map(jax.tree.leaves, parts))
         return [np.concatenate(leaves) for leaves in zip(*parts, strict=True)]
 
-    size = int(np.clip(_CHUNK_BYTES // max(n_bytes(shapes.draw), 1), 1, _CHUNK_DRAWS))
+    size = int(np.clip(_CHUNK_BYTES // max(n_bytes(padded.draw), 1), 1, _CHUNK_DRAWS))
+    builds: list[Callable[[], Callable]] = [partial(crews[0].advancer, size, padded.state)]
+    builds += [] if run.state else [crews[0].beginner]
+    advancer, *_ = in_threads(precision(settings.dtype)(lambda build: build()), builds)
     total = settings.warmup + settings.draws * settings.thin
     with tqdm(total=total, initial=run.sweeps, unit=" sweeps", disable=not progress) as bar:
         if run.state:
             saved = jax.tree.unflatten(jax.tree.structure(shapes.state), run.state)
-            each(lambda crew: crew.restore(saved))
+            each(lambda crew: crew.restore(_resized(saved, padded.state)))
         else:
             each(Crew.begin)
         while run.sweeps < total:
             bar.set_description("warm-up" if run.sweeps < settings.warmup else "sampling", False)
             stretch = _next_stretch(run.sweeps, settings, size)
-            each(partial(_advance, run, size, stretch))
+            each(partial(_advance, run, shapes, advancer, stretch))
             run.sweeps += int(stretch.draws * stretch.thin)
             bar.update(run.sweeps - bar.n)
             if store is not None and (store.is_due() or run.sweeps == total):
@@ -116,16 +135,20 @@ def _shapes(kernel: Kernel, signature: tuple, dtype: str) -> Shapes:
         state = begin(kernel, key, data)
         return Shapes(state, *kernel.record(wrap_key(key), state, data))
 
-    structure, *leaves = signature
-    with TRACING, precision(dtype):
+    def find() -> Shapes:
+        structure, *leaves = signature
         narrow = jax.dtypes.canonicalize_dtype
         data = [jax.ShapeDtypeStruct(shape, narrow(kind)) for shape, kind in leaves]
-        return jax.eval_shape(trace, key_data(0), jax.tree.unflatten(structure, data))
+        with TRACING:
+            return jax.eval_shape(trace, key_data(0), jax.tree.unflatten(structure, data))
+
+    with precision(dtype):
+        return kept((kernel, signature), find)
 
 
 def _empty_run(shapes: Shapes, chains: int, draws: int) -> Run:
-    kept = {k: np.empty((chains, draws, *v.shape), v.dtype) for k, v in shapes.draw.items()}
-    return Run(0, [], kept, {k: np.zeros((chains, *v.shape)) for k, v in shapes.averages.items()})
+    stores = {k: np.empty((chains, draws, *v.shape), v.dtype) for k, v in shapes.draw.items()}
+    return Run(0, [], stores, {k: np.zeros((chains, *v.shape)) for k, v in shapes.averages.items()})
 
 
 def _carry_over(previous: Chains, run: Run, shapes: Shapes) -> None:
@@ -149,8 +172,19 @@ def _next_stretch(sweeps: int, settings: Settings, size: int) -> Stretch:
     return Stretch(*np.array([sweeps, draws, thin, settings.warmup], dtype=np.int32))
 
 
-def _advance(run: Run, size: int, stretch: Stretch, crew: Crew) -> None:
-    draws, sums = crew.advance(size, stretch)
+def _resized(arrays: TreeT, shapes: object) -> TreeT:
+    """Cut each array's last axis to that of its shape, or pad it with copies."""
+
+    def resize(array: np.ndarray, like: jax.ShapeDtypeStruct) -> np.ndarray:
+        if not like.shape or like.shape[-1] <= array.shape[-1]:
+            return array[..., : like.shape[-1]] if like.shape else array
+        return array.take(range(like.shape[-1]), axis=-1, mode="wrap")
+
+    return jax.tree.map(resize, arrays, shapes)
+
+
+def _advance(run: Run, shapes: Shapes, advancer: Callable, stretch: Stretch, crew: Crew) -> None:
+    draws, sums = _resized(crew.advance(advancer, stretch), (shapes.draw, shapes.averages))
     if stretch.start >= stretch.warmup:
         first = (stretch.start - stretch.warmup) // stretch.thin
         for name, values in draws.items():

@@ -4,7 +4,6 @@ One compilation serves warm-up and sampling at any length. Each sweep's key depe
 alone, so a run gives the same draws wherever it is paused.
 """
 
-import threading
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import NamedTuple, TypeVar
@@ -14,15 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
+from fmodels.sampling.cache import program
 from fmodels.sampling.chains import Clock, DataT, Kernel, StateT
-from fmodels.sampling.compiler import Usage
-from fmodels.sampling.runtime import cores, stack, wrap_key
+from fmodels.sampling.compiler import Usage, usable
+from fmodels.sampling.runtime import TRACING, cores, stack, wrap_key
 from fmodels.sampling.sweeps import sweep_until
-
-# One thread traces at a time: NumPyro's handlers are global, and a second compilation is a waste.
-TRACING = threading.RLock()
 
 TreeT = TypeVar("TreeT")
 
@@ -82,20 +80,23 @@ def _compile(
         result = single(*jax.tree.map(lambda leaf: leaf[0], arrays), *shared)
         return jax.tree.map(lambda leaf: leaf[None], result)
 
+    def build() -> Compiled:
+        with TRACING:
+            jitted = jax.jit(batch, out_shardings=leaves[0].sharding)
+            lowered = jitted.lower(*jax.tree.unflatten(structure, leaves))
+        return lowered.compile(usable(options))
+
     options = usage.options(max(leaf.size for leaf in leaves))
-    jitted = jax.jit(batch, out_shardings=leaves[0].sharding)
-    return jitted.lower(*jax.tree.unflatten(structure, leaves)).compile(options)
+    return program((function, static, structure, leaves, options), build)
 
 
-def _run(function: Callable[..., TreeT], static: tuple, usage: Usage, *arguments: object) -> TreeT:
+def _program(function: Callable, static: tuple, usage: Usage, *arguments: object) -> Callable:
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple(
         jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=getattr(leaf, "sharding", None))
         for leaf in leaves
     )
-    with TRACING:
-        compiled = _compile(function, static, structure, shapes, usage, jax.enable_x64.value)
-    return compiled(*arguments)
+    return _compile(function, static, structure, shapes, usage, jax.enable_x64.value)
 
 
 class Crew:
@@ -114,19 +115,33 @@ class Crew:
         )
         self.state: object = None
 
-    def begin(self) -> None:
+    def beginner(self) -> Callable:
+        """The compiled `begin`. Crews of one run share it, as they do `advancer`."""
         usage = Usage(self.crowded, once=True)
-        self.state = _run(begin, (self.kernel,), usage, (self.keys, self.data))
+        return _program(begin, (self.kernel,), usage, (self.keys, self.data))
+
+    def advancer(self, size: int, state: object) -> Callable:
+        """The compiled `advance`, given the shapes of one chain's state."""
+
+        def for_all(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+            shape = (len(self._padded), *leaf.shape)
+            return jax.ShapeDtypeStruct(shape, leaf.dtype, sharding=self.keys.sharding)
+
+        arrays = self.keys, jax.tree.map(for_all, state), self.data
+        tiled = self.crowded and jax.default_backend() == "cpu"  # idle cores need wide arrays
+        usage, stretch = Usage(self.crowded, once=False), Stretch(*np.zeros(4, np.int32))
+        return _program(advance, (self.kernel, size, tiled), usage, arrays, stretch)
+
+    def begin(self) -> None:
+        self.state = self.beginner()((self.keys, self.data))
 
     def restore(self, state: object) -> None:
         """Take this crew's share of a state that holds every chain."""
         self.state = self._place(jax.tree.map(lambda leaf: leaf[self._padded], state))
 
-    def advance(self, size: int, stretch: Stretch) -> tuple[dict, dict]:
+    def advance(self, advancer: Callable, stretch: Stretch) -> tuple[dict, dict]:
         """Move on, and return the draws and sums on the host."""
-        arrays, usage = (self.keys, self.state, self.data), Usage(self.crowded, once=False)
-        tiled = self.crowded and jax.default_backend() == "cpu"  # idle cores need wide arrays
-        self.state, draws, sums = _run(advance, (self.kernel, size, tiled), usage, arrays, stretch)
+        self.state, draws, sums = advancer((self.keys, self.state, self.data), stretch)
         return self.to_host((draws, sums))
 
     def to_host(self, tree: TreeT) -> TreeT:

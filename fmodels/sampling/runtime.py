@@ -1,4 +1,4 @@
-"""Precision, keys, cores and the compilation cache."""
+"""Precision, keys and cores."""
 
 import os
 import threading
@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from math import prod
-from pathlib import Path
 from typing import TypeVar
 
 import jax
@@ -22,6 +21,8 @@ Result = TypeVar("Result")
 
 # Hold this around a kernel with batched LAPACK calls. Two at once can starve XLA's thread pool.
 ONE_BATCH = threading.Lock()
+# One thread traces at a time, as NumPyro's handlers are global.
+TRACING = threading.RLock()
 
 
 def dtype_name(dtype: DTypeLike) -> str:
@@ -81,17 +82,7 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
         return list(pool.map(function, items))
 
 
-def enable_cache(path: str | os.PathLike[str] | None = None) -> str:
-    """Keep compiled code on disk, so that later processes start fast. Call it before a fit.
-
-    A cache that is already configured in JAX is left as it is. Returns the folder in use, by
-    default `fmodels` in the user's cache folder.
-    """
-    if configured := jax.config.values["jax_compilation_cache_dir"]:
-        return configured
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = str(home / "fmodels" if path is None else path)
-    jax.config.update("jax_compilation_cache_dir", folder)
-    if jax.config.values["jax_persistent_cache_min_compile_time_secs"] == 1.0:  # JAX's default
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    return folder
+def workers() -> int:
+    """How many chains can run side by side: one a device, or on a single CPU one a core."""
+    one_cpu = jax.local_device_count() == 1 and jax.default_backend() == "cpu"
+    return cores() if one_cpu else jax.local_device_count()

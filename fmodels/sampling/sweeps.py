@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fmodels.likelihood.arrays import Tensor
 from fmodels.sampling.chains import Clock, DataT, Kernel, StateT
 from fmodels.sampling.generator import from_column
 
@@ -30,6 +31,9 @@ class Columnwise(Kernel[StateT, DataT], Protocol):
 
     @property
     def columns(self) -> int: ...
+
+    def live(self, data: DataT) -> Tensor | int:
+        """The number of columns before any padding."""
 
     def pool(self, key: Array, state: StateT, data: DataT) -> StateT:
         """Update what the columns share."""
@@ -97,4 +101,4 @@ def _by_tiles(
         moved = _in_turn(stop, kernel, from_column(key, first), part, its_data, clock)
         return over_columns(paste, state, part, moved)
 
-    return lax.fori_loop(0, tiles, tile, state)
+    return lax.fori_loop(0, -(-kernel.live(data) // width) if tiles > 1 else 1, tile, state)

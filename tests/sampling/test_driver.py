@@ -82,8 +82,8 @@ def test_resuming_equals_an_unbroken_run(tmp_path, monkeypatch, stop):
 
 
 def test_too_many_draws_are_refused_at_once():
-    with pytest.raises(fm.InputError, match=r"48 GB.*draws=.*max_memory="):
-        sample([JOB], [0], Settings(draws=10**9))
+    with pytest.raises(fm.InputError, match=r"24 GB.*draws=.*max_memory="):
+        sample([JOB], [0], Settings(draws=5 * 10**8))
 
 
 def test_progress_is_shown_on_request(capsys):

@@ -8,7 +8,6 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from formulae.contrasts import pick_contrasts
 
 from fmodels.data import limits
 from fmodels.data.errors import InputError, listing
@@ -163,8 +162,18 @@ def _codings(terms: list[Term], parts: Mapping[Node, Part]) -> dict[Term, list[d
         families.setdefault(slopes, {})[term] = factors[term]
     codings: dict[Term, list[dict[Node, bool]]] = {}
     for family in families.values():
-        codings |= pick_contrasts(family)
+        codings |= _contrasts(family)
     return {term: codings[term] if factors[term] else [{}] for term in terms}
+
+
+def _contrasts(family: dict[Term, list[Node]]) -> dict[Term, list[dict[Node, bool]]]:
+    """Whether each factor of each term has all its levels."""
+    first, *others = family.values()
+    if not first and all(len(factors) == 1 for factors in others):  # spares a slow import
+        return {term: [dict.fromkeys(factors, False)] for term, factors in family.items()}
+    from formulae.contrasts import pick_contrasts
+
+    return pick_contrasts(family)
 
 
 def _position(name: str, levels: pd.Index, level: object) -> int:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from fmodels.data import limits
 from fmodels.data.errors import InputError, listing
-from fmodels.data.formula.functions import LEARNED, PLAIN, Factor, Value, is_numeric, numbers
+from fmodels.data.formula.functions import PLAIN, Factor, Value, is_numeric, learner, numbers
 from fmodels.data.formula.tree import Call, Chain, Column, Constant, Node, Signed, spell
 from fmodels.data.tables import column
 
@@ -87,7 +87,7 @@ class Evaluator:
         keywords = {key: self._value(value, table) for key, value in node.keywords}
         if node.function in PLAIN:
             return PLAIN[node.function](*arguments, **keywords)
-        transform = self._transforms.setdefault(node, LEARNED[node.function]())
+        transform = self._transforms.setdefault(node, learner(node.function))
         options = inspect.signature(transform).bind(*arguments, **keywords).arguments
         x = numbers(options.pop("x"))
         if np.ndim(x) != 1 and node.function not in ("center", "scale", "standardize"):

@@ -6,7 +6,6 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from formulae.transforms import TRANSFORMS
 
 from fmodels.data.errors import InputError, listing
 from fmodels.data.formula.tree import Call, Scalar
@@ -110,7 +109,7 @@ PLAIN: dict[str, Function] = {
 }
 PLAIN |= CONTRASTS | _MATH | {f"np.{name}": function for name, function in _MATH.items()}
 # These learn from the fitted rows, and treat new rows alike.
-LEARNED = {n: TRANSFORMS[n] for n in ("center", "scale", "standardize", "poly", "bs", "cr", "cc")}
+LEARNED = ("center", "scale", "standardize", "poly", "bs", "cr", "cc")
 
 _INSTEAD = {
     "ns s te ti rcs pspline lo": "For a smooth effect, write cr(x, df=4) or bs(x, df=4).",
@@ -133,10 +132,17 @@ def check_function(name: str, allowed: Collection[str] = (*PLAIN, *LEARNED, "Q")
         raise InputError(f"A formula cannot call {name!r}. {advice}")
 
 
+def learner(name: str) -> Callable:
+    """A fresh instance of one of `LEARNED`."""
+    from formulae.transforms import TRANSFORMS  # slow to import, and seldom needed
+
+    return TRANSFORMS[name]()
+
+
 def check_call(call: Call) -> None:
     """Refuse arguments that the function does not have."""
     name = call.function
-    signature = inspect.signature(LEARNED[name]() if name in LEARNED else PLAIN[name])
+    signature = inspect.signature(learner(name) if name in LEARNED else PLAIN[name])
     try:
         signature.bind(*call.arguments, **dict(call.keywords))
     except TypeError as error:

@@ -4,7 +4,7 @@ from math import ceil
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from fmodels.bases import Transform
 
@@ -65,7 +65,7 @@ class Replicates(NamedTuple):
         turned = rng.normal(size=(min(4 * len(unit) + 20, 200), len(unit))) @ unit
         squares = Replicates(turned**2 - np.mean(turned**2, axis=0), self.dof).with_sd(1.0).root
         scores = np.linspace(-5, 5, 201)
-        factors = self.dof / stats.chi2.ppf(special.ndtr(scores), self.dof)
+        factors = self.dof / special.chdtri(self.dof, special.ndtr(-scores))
         normal = rng.normal(size=(count, len(squares))) @ squares
         return self.sd**2 * np.interp(normal, scores, factors)
 

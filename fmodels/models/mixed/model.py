@@ -21,6 +21,7 @@ from fmodels.models.mixed.kernels.problem import Draw, Problem
 from fmodels.models.mixed.kernels.shrinkage import PRIORS, SHRINKAGE
 from fmodels.models.mixed.kernels.weighted import WeightedGibbs
 from fmodels.models.mixed.prepare import standardise
+from fmodels.models.mixed.prepare.buckets import padded
 from fmodels.models.mixed.prepare.nodes import Layout, independent_layout, spatial_layout
 from fmodels.models.mixed.prepare.options import Covariances
 from fmodels.models.mixed.prepare.units import Units, Unshrunk
@@ -90,9 +91,10 @@ class _Mixed(SampledModel[MixedFitT, Curves]):
         if sampler != "gibbs":
             return settings
         by_curve = self.robust or not data.complete.all()
-        work = (
-            data.values[0].size * (1 + len(data) / 8 * by_curve) * (1 + 2 * self.formula.count("|"))
-        )
+        names, random = parse(self.formula).var_names, self.formula.count("|")
+        if isinstance(self, FMM) and not by_curve and len(names) < 2 and not random:
+            return settings  # its draws are as good as independent already
+        work = data.values[0].size * (1 + len(data) / 8 * by_curve) * (1 + 2 * random)
         return replace(settings, thin=int(np.clip(_THINNING_WORK // work, settings.thin, 20)))
 
     def numpyro_model(self, data: Curves) -> Callable[[], Draw]:
@@ -113,7 +115,8 @@ class _Mixed(SampledModel[MixedFitT, Curves]):
         problem, units = self._prepared(data)
         n_random = sum(term.unwhiten.shape[1] for term in units.random) * len(units.scale)
         keep = n_random <= _FEW_RANDOM if self.keep_random is None else bool(self.keep_random)
-        job = Job(self._kernel(problem, sampler, keep), problem)
+        wide, padding = padded(problem) if sampler == "gibbs" else (problem, ())
+        job = Job(self._kernel(wide, sampler, keep), wide, padding)
 
         def finish(chains: Chains) -> MixedFitT:
             loads = units.loads(int(data.observed.sum()))

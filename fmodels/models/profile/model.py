@@ -138,7 +138,7 @@ def kernel(method: str, arguments: tuple) -> Estimate:
     return jax.vmap(getattr(kernels, method))(*arguments)
 
 
-_kernel = compiled(kernel, static_argnums=0)
+_kernel = compiled(kernel, static=1)
 
 
 def _estimate(method: str, arguments: list[tuple], dtype: str) -> list[Estimate]:

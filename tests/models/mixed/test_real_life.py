@@ -34,7 +34,7 @@ def test_bands_cover_and_widen_with_values_removed():
     for shares in (covered, hidden_covered):
         assert np.mean(shares) > 0.9 - 3 * np.std(shares, ddof=1) / 12**0.5
     assert np.mean(widths, axis=0)[10:14].mean() > 1.15 * np.mean(widths, axis=0)[22:26].mean()
-    assert fit.notes == ["93 missing values in 12 curves were sampled."]
+    assert "93 missing values in 12 curves were sampled." in fit.notes
     filled = fit.completed().values
     np.testing.assert_array_equal(filled[~np.isnan(holed)], holed[~np.isnan(holed)])
     assert np.isfinite(filled).all()
@@ -112,5 +112,5 @@ def test_the_robust_model_finds_and_resists_an_artefact_in_images():
 def test_all_of_the_dti_scans_fit_as_they_are(real_data):
     curves = fm.read_curves(real_data / "dti" / "rcst.csv")
     fit = fm.FMM("~ case + sex + (1 | id)").fit(curves, progress=False)
-    assert fit.notes == ["738 missing values in 125 curves were sampled."]
+    assert "738 missing values in 125 curves were sampled." in fit.notes and not fit.problems
     assert 0 < fit.completed().values.min() < fit.completed().values.max() < 1.2

@@ -1,10 +1,13 @@
 """Sweeping a tile at a time changes nothing but the speed."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import fmodels as fm
 from fmodels.models.mixed import model as mixed
+from fmodels.models.mixed.prepare import buckets
 from fmodels.sampling import Settings, loop, sample, sweeps
 from tests.checks import assert_job_lowers_for_cuda
 from tests.models.mixed.designs import GRAPH, WHOLE_MAP, curves
@@ -64,3 +67,20 @@ def test_coefficients_that_share_more_than_their_odds_are_not_tiled():
 
 def test_a_columnwise_kernel_lowers_for_cuda():
     assert_job_lowers_for_cuda(job_of(MODELS["collinear"]))
+
+
+def test_padding_changes_no_real_columns_draws(monkeypatch):
+    model, settings = MODELS["collinear"], Settings(warmup=10, draws=6, thin=3)
+    wide = job_of(model)
+    monkeypatch.setattr(mixed, "padded", lambda problem: (problem, ()))
+    bare = job_of(model)
+    assert wide.kernel.columns in buckets._SIZES and bare.kernel.columns == POINTS
+    # The odds' noise is laid out by level, so compare the sweeps before they are first drawn.
+    first = Settings(warmup=0, draws=3)
+    starts = sample([bare], [0], Settings(warmup=0, draws=1))[0]
+    ours, theirs = (sample([job], [0], first, previous=starts)[0] for job in (wide, bare))
+    for site, draws in theirs.draws.items():
+        np.testing.assert_allclose(ours.draws[site], draws, rtol=1e-3, atol=1e-4)
+    whole, part = (sample([wide], [0], replace(settings, draws=n))[0] for n in (6, 2))
+    (resumed,) = sample([wide], [0], settings, previous=part)
+    np.testing.assert_array_equal(resumed.draws["b"], whole.draws["b"])

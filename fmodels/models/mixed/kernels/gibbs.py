@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fmodels.likelihood import gaussian
+from fmodels.likelihood.arrays import Tensor
 from fmodels.models.mixed.kernels import imputation, variances
 from fmodels.models.mixed.kernels.effects import EffectsUpdate, Shrunk, draw_odds, update_dense
 from fmodels.models.mixed.kernels.hop import HOP_EVERY, can_hop, hop
@@ -91,6 +92,9 @@ class ColumnwiseGibbs(Gibbs):
     """For complete data whose coefficients share only the odds of inclusion. It can be tiled."""
 
     columns: int
+
+    def live(self, problem: Problem) -> Tensor | int:
+        return self.columns if problem.live is None else problem.live
 
     def pool(self, key: Array, state: State, problem: Problem) -> State:
         shrunk = state.shrunk

@@ -120,6 +120,7 @@ class Problem(NamedTuple):
     collapsed: Collapsed | None = None
     rho_prior: Tensor | None = None
     rows: Rows | None = None
+    live: Tensor | None = None  # the number of coefficients, if more columns pad them
 
     # A kernel is chosen for the route that its problem takes, so it knows which parts are there.
     @property
