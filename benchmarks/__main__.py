@@ -2,7 +2,9 @@
 
 import argparse
 import multiprocessing
+import os
 import pkgutil
+import tempfile
 import traceback
 from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module
@@ -20,6 +22,8 @@ def print_line(*cells: str) -> None:
 def run(module: str, name: str) -> None:
     """Print one benchmark's rows as Markdown, each with the process's peak memory so far."""
     row: Row
+    home = tempfile.TemporaryDirectory()  # no compiled program survives from an earlier run
+    os.environ["XDG_CACHE_HOME"] = home.name
     try:
         for row in getattr(import_module(f"benchmarks.{module}"), name)():
             met = "" if row.met is None else "yes" if row.met else "**no**"
@@ -27,6 +31,8 @@ def run(module: str, name: str) -> None:
             print_line(*row[:5], met, cold, f"{peak_gigabytes():.2f} GB" if cold else "")
     except Skip as reason:
         print_line(f"{module}.{name}", f"skipped: {reason}", *[""] * 6)
+    finally:
+        home.cleanup()
 
 
 def main() -> None:

@@ -1,9 +1,8 @@
-"""Batching, cores, the compilation cache and the cost of importing."""
+"""Batching, cores, many lengths and the cost of importing."""
 
 import os
 import subprocess
 import sys
-import tempfile
 import warnings
 from dataclasses import replace
 
@@ -65,20 +64,6 @@ print(timed(lambda: model.fit(curves, progress=False, **APPLICATION))[0])
     )
 
 
-def cache():
-    with tempfile.TemporaryDirectory() as folder:
-        script = f"""
-import fmodels as fm
-from benchmarks.common import timed
-fm.enable_cache({folder!r})
-curves, graph = fm.datasets.us_income()
-print(timed(lambda: fm.FCAR("~ 0 + region", graph, area="id").fit(curves, progress=False))[0])
-"""
-        first, second = in_new_process(script), in_new_process(script)
-    cells = f"{second:.1f} s", f"{first:.1f} s (the first)", f"{first / second:.1f}x"
-    yield Row("The income fit in a second process, with the cache", *cells)
-
-
 def chromosomes():
     warnings.simplefilter("ignore", fm.ConvergenceWarning)
     model, longest = chromosome(20_000)
@@ -86,7 +71,9 @@ def chromosomes():
     datasets = [replace(longest, values=longest.values[:, :size], grid=None) for size in sizes]
     cold, warm = cold_and_warm(lambda: fm.fit_many(model, datasets, draws=250, progress=False), 1)
     name = "22 chromosomes of 4,000 to 20,000 points, 500 draws each"
-    yield Row(name, f"{warm:.0f} s", cold=cold)
+    yield Row(
+        name, f"{warm:.0f} s", "", f"{cold / warm:.2f}", "cold 1.3x", cold <= 1.3 * warm, cold
+    )
 
 
 def importing():
@@ -106,4 +93,4 @@ def importing():
     )
 
 
-BENCHMARKS = [small_fcar_fits, profile_fits, two_cores, cache, chromosomes, importing]
+BENCHMARKS = [small_fcar_fits, profile_fits, two_cores, chromosomes, importing]

@@ -56,7 +56,7 @@ def peak_gigabytes() -> float:
 
 
 def sweep_time(job, sweeps: int, dtype: str = "float64") -> float:
-    """The seconds that one compiled sweep of one chain takes."""
+    """The seconds that one compiled sweep of a lone chain takes."""
     from fmodels.sampling import Settings, sample
 
     settings = Settings(warmup=sweeps - 1, draws=1, chains=1, dtype=dtype)

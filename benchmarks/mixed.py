@@ -55,18 +55,20 @@ def sweep():
     model, curves = chromosome()
     w = model.graph.adjacency.toarray()
     matrices = np.diag(w.sum(axis=1)) - np.linspace(0, 0.99, 33_906)[:, None, None] * w
-    peer = np.inf
-    for threads in (1, None):  # small matrices can be slower with threads, so take the better
+    job = model.plan(curves, "gibbs").job
+
+    def factorise(threads):  # small matrices can be slower with threads, so the better counts
         with threadpool_limits(threads):
-            peer = min(peer, cold_and_warm(lambda: np.linalg.cholesky(matrices), 3)[1])
+            return timed(lambda: np.linalg.cholesky(matrices))[0]
+
     for dtype in ("float64", "float32"):
-        ours = sweep_time(model.plan(curves, "gibbs").job, 500, dtype)
-        cells = (
-            f"{1e3 * ours:.2f} ms",
-            f"{1e3 * peer:.0f} ms (NumPy Cholesky)",
-            f"{peer / ours:.0f}x",
-        )
-        yield Row(f"One sweep of one chain, {dtype}", *cells, "50x, aim 100x", peer / ours >= 50)
+        runs = [(sweep_time(job, 200, dtype), min(map(factorise, (1, None)))) for _ in range(5)]
+        ours, peer = np.median(runs, axis=0)
+        ratios = sorted(peer / ours for ours, peer in runs)
+        cells = f"{1e3 * ours:.2f} ms", f"{1e3 * peer:.0f} ms (NumPy Cholesky)"
+        ratio = f"{ratios[2]:.0f}x ({ratios[0]:.0f} to {ratios[4]:.0f})"
+        name = f"One sweep of one chain, {dtype}, median of five"
+        yield Row(name, *cells, ratio, "70x, aim 100x", ratios[2] >= 70)
 
 
 def against_nuts():

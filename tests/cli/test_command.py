@@ -1,3 +1,5 @@
+import numpy as np
+import pandas as pd
 import pytest
 
 import fmodels as fm
@@ -29,3 +31,48 @@ def test_a_flag_without_effect_is_refused(capsys):
     with pytest.raises(SystemExit):
         main(["--dayfirst"])
     assert "--dayfirst needs a file of curves" in capsys.readouterr().err
+
+
+@pytest.fixture
+def table(tmp_path):
+    values = np.random.default_rng(0).normal(size=(12, 8)).cumsum(axis=1)
+    values[1::2, 2:5] += 20
+    frame = pd.DataFrame(values).assign(group=["a", "=b"] * 6, id=list("pqrstuvwxyzo"))
+    frame.to_csv(tmp_path / "wide.csv", index=False)
+    long = frame.melt(["group", "id"], var_name="t", value_name="y")
+    long.to_csv(tmp_path / "long.csv", index=False)
+    pd.DataFrame({"from": frame.id[:-1].values, "to": frame.id[1:].values}).to_csv(
+        tmp_path / "map.csv", index=False
+    )
+    return frame
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "long.csv --long id t y --formula ~group",
+        "wide.csv --model profile --formula ~group --graph map.csv --area id",
+        pytest.param("wide.csv --model gmrf --formula ~group", marks=pytest.mark.slow),
+        pytest.param("wide.csv --model gp --group group", marks=pytest.mark.slow),
+        pytest.param(
+            "long.csv --model nested --group group --readings t y --profile id",
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_every_family_writes_its_report_and_tables(line, table, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main([*line.split(), "--out", "."]) == 0
+    stem = line.partition(".")[0]
+    assert pd.read_csv(f"{stem}.tests.csv")["pvalue"].item() < 0.05
+    assert set(pd.read_csv(f"{stem}.means.csv")["name"]) == {"a", "'=b"}
+    assert "data:image/png" in (tmp_path / f"{stem}.html").read_text(encoding="utf-8")
+
+
+def test_a_saved_classifier_labels_new_curves(table, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table.drop(columns="group").to_csv("new.csv", index=False)
+    assert main(["wide.csv", "--label", "group", "--out", "."]) == 0
+    assert main(["new.csv", "--apply", "wide.nc", "--out", "."]) == 0
+    found = pd.read_csv("new.predictions.csv")
+    assert found["predicted"].tolist() == ["a", "'=b"] * 6 and found["id"].equals(table["id"])
