@@ -17,7 +17,7 @@ from .inference import compare
 from .loading import load
 from .models.classifier import FMMClassifier
 from .models.dirichlet import GPAnova, HDPAnova, NestedHDPAnova, SDPAnova
-from .models.gmrf import Besag, GMRFAnova, Matern, RandomWalk
+from .models.gmrf import AR1, BYM2, IID, Besag, GMRFAnova, Matern, RandomWalk, expected_counts
 from .models.mixed import FCAR, FMM
 from .models.profile import ProfileFCAR
 from .results import Effect, Effects, Event, Fit
@@ -25,8 +25,11 @@ from .sampling import ConvergenceWarning, enable_cache
 
 __version__: str
 __all__ = [
+    "AR1",
+    "BYM2",
     "FCAR",
     "FMM",
+    "IID",
     "PCA",
     "Besag",
     "ConvergenceWarning",
@@ -58,6 +61,7 @@ __all__ = [
     "compare",
     "datasets",
     "enable_cache",
+    "expected_counts",
     "fit_many",
     "load",
     "read_curves",

@@ -176,7 +176,9 @@ class Checks:
                 x, study.rates(study.data.values) - study.rates(study.fit.fitted().to_numpy())
             )
         # On a map, anything that is smooth over it would seem to matter.
-        for name, column in study.table.items() if study.neighbours is None else ():
+        for name, column in (
+            study.table.items() if study.neighbours is None and not study.area else ()
+        ):
             codes = pd.factorize(column.astype(str))[0]
             count = codes.max() + 1
             if name in grouping or column.isna().any() or count < 2:

@@ -64,8 +64,9 @@ def factors_of(study: Study) -> list[str]:
 def combination(study: Study, table: pd.DataFrame, weights: np.ndarray, scale: Scale) -> Effect:
     """The weighted sum of the rows' population curves, from as few rows as give the same sum."""
     fixed = sorted(set[str]().union(*study.design.variables.values()))
-    grouping = {name for term in study.design.random for name in term.columns} - set(fixed)
-    table = table.drop(columns=sorted(grouping))
+    grouping = {name for term in study.design.random for name in term.columns}
+    grouping |= {study.area} if study.area else set()
+    table = table.drop(columns=sorted(grouping - set(fixed)))
     firsts, kinds = distinct(table, fixed)
     table, weights = table.iloc[firsts], np.bincount(kinds, weights)
     table = table.assign(

@@ -54,6 +54,8 @@ class Study:
         cells: For a model with a free curve in each cell, the columns that make the cells.
         variance_by: The columns whose groups have their own residual variances.
         replicate: New curves (n, T). By default they are Gaussian, with `covariance_of()`.
+        area: The column of areas, if each has its own function in the model. Means are for the
+            average area, and areas are not independent units.
     """
 
     fit: Fit
@@ -67,6 +69,7 @@ class Study:
     neighbours: Neighbours | None = None
     response: Response | None = None
     replicate: Callable[[np.random.Generator], np.ndarray] | None = None
+    area: str | None = None
 
     @property
     def data(self) -> Curves | Observations:

@@ -48,7 +48,7 @@ class Units(NamedTuple):
 
 def reduce_to_units(study: Study, tested: Hypothesis) -> Units | None:
     """None if the design has no independent units."""
-    if not isinstance(study.data, Curves):
+    if not isinstance(study.data, Curves) or study.area:
         return None
     if study.neighbours is not None:
         return None if study.design.random else _on_map(study, tested)

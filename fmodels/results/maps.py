@@ -133,4 +133,6 @@ def _n_distinct(found: np.ndarray) -> int:
 
 
 def _with_limits(style: dict, values: xr.DataArray) -> dict:
+    if "norm" in style:
+        return style
     return {"vmin": float(values.min()), "vmax": float(values.max())} | style

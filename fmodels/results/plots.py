@@ -57,7 +57,11 @@ def plot_field(
         return ax
     if is_ordered(values) and values.ndim == 3:
         return _plot_slices(axes_or_new(ax), values, title, flags, style)
-    if not is_ordered(values) or values.ndim != 2:
+    if values.dims == ("area", "t"):
+        style = {key: value for key, value in style.items() if key not in ("shapes", "ids")}
+        numbers = ("area", np.arange(len(values)), {"long_name": "areas, in the graph's order"})
+        values, flags = values.assign_coords(area=numbers), None
+    elif not is_ordered(values) or values.ndim != 2:
         raise InputError(
             "Only curves, images, volumes and maps can be plotted. See .mean and .band()."
         )

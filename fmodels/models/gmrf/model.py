@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
+from fmodels.data import Graph
 from fmodels.data.errors import (
     InputError,
     check_choice,
@@ -23,11 +24,13 @@ from fmodels.data.types import FilePath
 from fmodels.models.base import Data, Model, Task
 from fmodels.models.gmrf.fit import GMRFFit, reports
 from fmodels.models.gmrf.kernels import engine
-from fmodels.models.gmrf.kernels.families import FAMILIES
+from fmodels.models.gmrf.kernels.families import COUNTS, FAMILIES
 from fmodels.models.gmrf.kernels.integration import MAX_GRID, RULES, integrate
 from fmodels.models.gmrf.prepare import assembly
+from fmodels.models.gmrf.prepare.area_priors import BYM2, Besag
 from fmodels.models.gmrf.prepare.assembly import Setup
-from fmodels.models.gmrf.prepare.priors import Besag, Matern, Prior, RandomWalk
+from fmodels.models.gmrf.prepare.choices import leading
+from fmodels.models.gmrf.prepare.priors import AR1, IID, Matern, Prior, RandomWalk
 from fmodels.sampling.checkpoint import Checkpoint
 from fmodels.sampling.driver import MAX_MEMORY, check_memory
 from fmodels.sampling.runtime import dtype_name, n_bytes, precision, signature
@@ -50,12 +53,16 @@ class GMRFAnova(Model[GMRFFit]):
 
         g(E y) = sum_j x_j f_j(s) + u_subject(s) + z' gamma + h_group(w).
 
+    With `graph=`, s is a time, and the area a adds a map and an interaction, m(a) + d(a, s).
+
     Args:
         formula: The x_j, and any `(1 | subject)`. Each term is a batch of functions with its own
             hyperparameters. `S(a)` codes a factor to sum to zero, and `T(a, ref)` picks a baseline.
-        prior: Of the functions: `RandomWalk`, `Besag` or `Matern`.
-        family: "gaussian", "bernoulli", "binomial", "beta", "poisson", "negative_binomial" or
-            "gamma". The link is the identity, the logit or the log.
+        prior: Of the functions: `RandomWalk`, `AR1`, `IID`, `Besag`, `BYM2` or `Matern`. A dict
+            gives each term its own, with "*" for those that it does not name.
+        family: "gaussian", "bernoulli", "binomial", "beta", "gamma", "poisson",
+            "negative_binomial", or either of the last two after "zero_inflated_". The link is the
+            identity, the logit or the log.
         trials: The column of a binomial's numbers of trials.
         exposure: The column that multiplies the mean of a count.
         errors: "learned" reads their covariance along the curve from replicate curves or subjects,
@@ -63,6 +70,13 @@ class GMRFAnova(Model[GMRFFit]):
         constant: A formula for the z, whose effects are the same everywhere. A `(1 | group)` here
             is a number for each group.
         smooth: The column w, or a dict from such columns to the factor that h varies by, or None.
+        graph: The areas, each of which has its own function. The map m has the prior `BYM2(graph)`,
+            unless a `BYM2` or `Besag` is given here.
+        area: The column of the areas' ids.
+        interaction: The prior of d along time, or None for a map plus a trend. Neighbours' d are
+            alike, as far as the data show.
+        dispersion: A formula for the log of the family's dispersion, in the covariates and the
+            location, such as "~ group + bs(t, df=4)".
 
     >>> from fmodels.simulate import anova_curves
     >>> curves, truth = anova_curves(n=20)
@@ -72,29 +86,55 @@ class GMRFAnova(Model[GMRFFit]):
     """
 
     formula: str
-    prior: Prior = RandomWalk()  # noqa: RUF009 (it is immutable)
+    prior: Prior | dict[str, Prior] = RandomWalk()  # noqa: RUF009 (it is immutable)
     family: str = "gaussian"
     trials: str | None = None
     exposure: str | None = None
     errors: str = "learned"
     constant: str | None = None
     smooth: str | dict[str, str | None] | None = None
+    graph: Graph | BYM2 | Besag | None = None
+    area: str | None = None
+    interaction: Prior | None = AR1()  # noqa: RUF009
+    dispersion: str | None = None
 
     def __post_init__(self) -> None:
         parse(self.formula)
         if self.constant is not None:
             parse(self.constant)
-        check_type("prior", self.prior, RandomWalk, Besag, Matern)
+        on_map = isinstance(self.lead, Besag | BYM2)
         check_choice("family", self.family, FAMILIES)
         check_choice("errors", self.errors, ("learned", "white", "ar1"))
         if self.smooth is not None:
             check_type("smooth", self.smooth, str, dict)
         if (self.family == "binomial") != (self.trials is not None):
             raise InputError("family='binomial' and trials=, the column of trials, go together.")
-        if self.exposure is not None and self.family not in ("poisson", "negative_binomial"):
-            raise InputError("exposure= is for the families 'poisson' and 'negative_binomial'.")
-        if self.errors == "ar1" and (self.family != "gaussian" or isinstance(self.prior, Besag)):
+        if self.exposure is not None and self.family not in COUNTS:
+            raise InputError(f"exposure= is for the families {listing(COUNTS)}.")
+        if self.errors == "ar1" and (self.family != "gaussian" or on_map):
             raise InputError("errors='ar1' is for the Gaussian family, on a line.")
+        if self.dispersion is not None:
+            parse(self.dispersion)
+            if not FAMILIES[self.family].dispersion:
+                raise InputError(f"The {self.family} family has no dispersion that could vary.")
+            if self.errors == "ar1":
+                raise InputError("dispersion= does not go with errors='ar1'. Use 'learned'.")
+        if (self.graph is None) != (self.area is None):
+            raise InputError("graph= and area=, the column of the areas' ids, go together.")
+        if self.graph is not None:
+            check_type("graph", self.graph, Graph, BYM2, Besag)
+            check_type("area", self.area, str)
+            if self.interaction is not None:
+                check_type("interaction", self.interaction, AR1, IID, RandomWalk, Matern)
+            if on_map:
+                raise InputError("With graph=, prior= is along time. Give the map's in graph=.")
+        elif self.interaction != AR1():
+            raise InputError("interaction= is that of areas and time, so it needs graph=.")
+
+    @property
+    def lead(self) -> Prior:
+        """The prior that says what the places are."""
+        return leading(self.prior)
 
     @property
     def smooths(self) -> dict[str, str | None]:
@@ -139,14 +179,16 @@ class GMRFAnova(Model[GMRFFit]):
                 f"A grid over {len(setup.hypers)} hyperparameters is too large. Use 'sample'."
             )
         problem = setup.problem
-        points = problem.n_latent + setup.readings.region.domain.size
+        points = problem.n_latent + setup.readings.region.domain.size * len(
+            setup.layout.graph or [0]
+        )
         draws = draws or int(np.clip(6e7 // points, 500, 2000))
         check_memory(draws * points * np.dtype(dtype).itemsize, max_memory, "Lower draws=")
         work = 32 * problem.solver.n_slots if hasattr(problem, "solver") else 0
         if work > max_memory * 1e9:
             raise InputError(
                 f"The factorisation would need {work / 1e9:.3g} GB, over the limit of "
-                f"{max_memory:g} GB. Lower the prior's knots= or nodes=, or raise max_memory=."
+                f"{max_memory:g} GB. Lower the priors' knots= or nodes=, or raise max_memory=."
             )
         size = work + 2000 * problem.n_latent + 3 * n_bytes(jax.tree.map(np.asarray, problem))
         order = _Order(data, setup, integration, draws, solver, dtype, checkpoint)

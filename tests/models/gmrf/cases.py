@@ -52,7 +52,8 @@ def binomial(rng):
     area, period = np.tile(np.delete(np.arange(12), 4), 4), np.repeat(["a", "b"], 22)
     table = pd.DataFrame({"area": area, "period": period, "age": rng.normal(40, 5, 44), "n": 25})
     table["y"] = rng.binomial(25, expit(np.cos(area) / 2 - 1 + (table.age - 40) / 10))
-    model = fm.GMRFAnova("~ period", fm.Besag(graph), "binomial", trials="n", constant="~ age")
+    prior = fm.Besag(graph, levels="own")
+    model = fm.GMRFAnova("~ period", prior, "binomial", trials="n", constant="~ age")
     return model, fm.Observations(table, "area", "y")
 
 

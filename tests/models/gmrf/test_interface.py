@@ -50,7 +50,7 @@ def assert_same_fit(first, second, tolerance):
         ({"exposure": "n"}, readings(), "exposure= is for"),
         ({"family": "normal"}, readings(), "Choose from 'gaussian'"),
         ({"errors": "ar1"}, readings(), "needs Curves"),
-        ({"prior": "rw2"}, readings(), "RandomWalk or Besag or Matern"),
+        ({"prior": "rw2"}, readings(), "RandomWalk or AR1 or IID or Besag or BYM2 or Matern"),
         ({}, readings(y=[np.nan] * 4), "Every reading is missing"),
         ({}, readings(t=[0, 0, 1, 1]), "Lower the order"),
         ({}, readings("id"), r"use prior=Besag"),

@@ -70,7 +70,7 @@ def test_crowded_places_are_thinned_to_knots():
 
 def test_besag_is_weighted_and_scaled_by_component():
     pairs = [(0, 1), (1, 2), (2, 3), (4, 5), (5, 6), (4, 6)]
-    space = fm.Besag(fm.Graph.from_edges(pairs, range(8), [1, 3, 1, 2, 2, 2])).space(None)
+    space = intrinsic.graph_space(fm.Graph.from_edges(pairs, range(8), [1, 3, 1, 2, 2, 2]))
     structure = space.structure.toarray()
     assert space.nullity == 3
     assert structure[1, 2] / structure[0, 1] == pytest.approx(3)

@@ -8,6 +8,7 @@ from fmodels.likelihood.filling import first_guess
 from fmodels.likelihood.learned import Replicates, error_strata
 from fmodels.likelihood.learned.error_strata import apportion
 from fmodels.models.gmrf.fit.learned import Learned
+from fmodels.models.gmrf.kernels.families import FAMILIES
 from fmodels.models.gmrf.kernels.integration import Integral
 from fmodels.models.gmrf.prepare.assembly import Setup
 from fmodels.models.gmrf.prepare.options import Options
@@ -55,6 +56,11 @@ def working(model: Options, setup: Setup, integral: Integral, name: str) -> np.n
     medians = np.median(integral.quantiles, axis=0)
     values = {h.name: h.report(theta) for h, theta in zip(setup.hypers, medians, strict=True)}
     grid = setup.readings.region.places[:, 0]
+    if setup.varying is not None:
+        every = setup.readings.every()
+        variances = 1 / setup.nuisance(FAMILIES["gaussian"], integral.quantiles, every).phi
+        counts = np.bincount(every.place, minlength=len(grid))
+        return np.diag(np.bincount(every.place, variances, len(grid)) / np.maximum(counts, 1))
     if model.errors != "ar1":
         return values["noise sd"] ** 2 * np.eye(len(grid))
     steps = np.arange(len(grid)) if is_even(grid) else grid / np.median(np.diff(grid))

@@ -17,7 +17,7 @@ from fmodels.bases.scaling import adapted
 from fmodels.likelihood.learned import Posterior
 from fmodels.likelihood.learned.replicates import quotient
 from fmodels.models.gmrf.fit.sandwich import Regression, Sandwich, sandwich
-from fmodels.models.gmrf.kernels.families import FAMILIES, INVERSE_LINKS, SLOPES
+from fmodels.models.gmrf.kernels.families import FAMILIES, INVERSE_LINKS, SLOPES, Nuisance
 from fmodels.models.gmrf.kernels.mixture import Mixture
 from fmodels.models.gmrf.prepare.assembly import Setup
 from fmodels.models.gmrf.prepare.layout import typical_mean
@@ -78,8 +78,15 @@ class Learned:
     def smooth(self) -> np.ndarray:
         """(terms, stations): the working model's estimate."""
         layout, panel = self.setup.layout, self.panel
-        p, reader = len(layout.shares), layout.space.interpolate(panel.stations.places)
-        functions = self.mixture.mean[: p * len(layout.space)].reshape(p, -1) @ reader.T
+        functions = np.vstack(
+            [
+                self._block(self.mixture.mean, index).reshape(len(block.labels), -1)
+                @ block.space.interpolate(panel.stations.places).T
+                for index, block in enumerate(
+                    layout.blocks[: len(layout.designs["function"].batches)]
+                )
+            ]
+        )
         flat = [basis.T @ self._block(self.mixture.mean, i) for i, basis in panel.flat.items()]
         constants = np.outer(np.concatenate([[], *flat]), np.ones(functions.shape[1]))
         return np.linalg.solve(panel.mixing, np.vstack([functions, constants]))
@@ -140,6 +147,11 @@ class Learned:
             usual = min(usual, 1 - usual)
         return min(_EVENTS * terms * stations / readings.size.sum(), usual / 4)
 
+    @cached_property
+    def _nuisance(self) -> Nuisance:
+        thetas = self.mixture.integral.quantiles
+        return self.setup.nuisance(FAMILIES[self.family], thetas, self.setup.readings)
+
     def _linearised(self, eta: np.ndarray) -> Regression:
         layout, readings, panel = self.setup.layout, self.setup.readings, self.panel
         family = FAMILIES[self.family]
@@ -151,8 +163,7 @@ class Learned:
         if family.discrete:
             mean = mean.clip(self._rarest, 1 - self._rarest if family.link == "logit" else None)
         slope = layout.scale * SLOPES[family.link](mean)
-        phi = np.exp(-2 * np.median(self.mixture.integral.quantiles[:, -1])) / layout.scale**2
-        weights = slope**2 / family.variance(mean, readings.size, min(phi, 1e10 / layout.scale**2))
+        weights = slope**2 / family.spread(mean, readings.size, self._nuisance)
         weights = np.broadcast_to(weights, eta.shape)
         response = eta - self._base + error / slope
         totals, least = panel.gathered(weights), None

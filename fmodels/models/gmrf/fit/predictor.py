@@ -1,16 +1,25 @@
 """Linear functions of the effects, from the working model or corrected by the replicates."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from fmodels.models.gmrf.fit.learned import Learned
-from fmodels.models.gmrf.kernels.mixture import Mixture
 from fmodels.models.gmrf.prepare.layout import Layout
 from fmodels.models.gmrf.prepare.panel import columns
 from fmodels.models.gmrf.prepare.space import row_products
 from fmodels.results.domains import blocks
+
+
+class Drawn(Protocol):
+    """The latent vector's mean, and its draws (n, draws)."""
+
+    @property
+    def mean(self) -> np.ndarray: ...
+
+    @property
+    def draws(self) -> np.ndarray: ...
 
 
 class Predictor(NamedTuple):
@@ -20,7 +29,7 @@ class Predictor(NamedTuple):
     effects, and how a function departs from a straight line between stations.
     """
 
-    mixture: Mixture
+    mixture: Drawn
     learned: Learned | None
     latent: sparse.csr_array
     reader: sparse.csr_array
@@ -31,19 +40,17 @@ class Predictor(NamedTuple):
     def of(
         cls,
         layout: Layout,
-        mixture: Mixture,
+        mixture: Drawn,
         learned: Learned | None,
         loadings: list[sparse.csr_array],
         rows: np.ndarray,
         places: np.ndarray,
     ) -> "Predictor":
         """Value i has the loadings `rows[i]`, and lies at `places[i]`."""
-        on_nodes = layout.space.interpolate(places)
-        latent = layout.matrix(loadings, rows, on_nodes)
+        latent = layout.matrix(loadings, rows, lambda space: space.interpolate(places))
         if learned is None:
-            return cls(
-                mixture, None, latent, on_nodes, np.zeros((len(rows), 0)), latent @ mixture.mean
-            )
+            none = np.zeros((len(rows), 0))
+            return cls(mixture, None, latent, sparse.csr_array(none), none, latent @ mixture.mean)
         panel, fixed = learned.panel, len(layout.designs["function"].batches)
         reader = panel.stations.read(places)
         replaced = [
@@ -51,7 +58,7 @@ class Predictor(NamedTuple):
             for index, part in enumerate(loadings)
         ]
         latent -= layout.matrix(
-            replaced, rows, reader @ layout.space.interpolate(panel.stations.places)
+            replaced, rows, lambda space: reader @ space.interpolate(panel.stations.places)
         )
         latent.eliminate_zeros()
         weights = columns(layout, loadings, panel.flat) @ panel.mixing
@@ -72,7 +79,7 @@ class Predictor(NamedTuple):
         latent, weights, mean = self.latent[part], self.weights[part], self.mean[part]
         if self.learned is None:
             return latent @ self.mixture.draws
-        total = np.zeros((len(mean), self.mixture.n_draws), self.mixture.dtype)
+        total = np.zeros((len(mean), self.learned.mixture.n_draws), self.learned.mixture.dtype)
         for block in blocks(*total.shape):
             if latent[block].nnz:
                 total[block] = latent[block] @ self.mixture.draws

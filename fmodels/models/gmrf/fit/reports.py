@@ -8,18 +8,20 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.scipy.special import logsumexp
+from scipy import special
 
 from fmodels.data.errors import listing
 from fmodels.data.levels import lookalikes
 from fmodels.data.tables import factor
 from fmodels.models.gmrf.fit.learned import Learned
-from fmodels.models.gmrf.kernels.families import FAMILIES
-from fmodels.models.gmrf.kernels.hyper import dispersion
+from fmodels.models.gmrf.kernels.families import FAMILIES, Nuisance
 from fmodels.models.gmrf.kernels.integration import Integral
 from fmodels.models.gmrf.kernels.mixture import Mixture
+from fmodels.models.gmrf.prepare.area_priors import Besag
 from fmodels.models.gmrf.prepare.assembly import Setup, lags_between
 from fmodels.models.gmrf.prepare.options import Options
-from fmodels.models.gmrf.prepare.priors import Besag, RandomWalk
+from fmodels.models.gmrf.prepare.priors import RandomWalk
+from fmodels.models.gmrf.prepare.space import Space
 from fmodels.results.domains import blocks
 from fmodels.sampling.runtime import precision
 
@@ -54,7 +56,7 @@ def smooth_notes(model: Options, setup: Setup) -> list[str]:
 
 
 def notes(model: Options, setup: Setup, integral: Integral) -> list[str]:
-    readings, space, prior = setup.readings, setup.layout.space, model.prior
+    readings, space, prior = setup.readings, setup.layout.space, setup.layout.blocks[0].prior
     found = ["The hyperparameters are fixed at their mode, so bands are somewhat too narrow."]
     if integral.rule != "mode":
         count = len(integral.weights)
@@ -65,32 +67,69 @@ def notes(model: Options, setup: Setup, integral: Integral) -> list[str]:
     found += smooth_notes(model, setup)
     if readings.n_missing:
         found.append(f"{readings.n_missing} missing readings are treated as unknown.")
-    if isinstance(prior, Besag):
-        graph = prior.graph
-        if unobserved := len(graph) - len(np.unique(readings.place)):
-            found.append(f"{unobserved} areas have no readings, and are predicted from the others.")
-        if graph.n_components > 1:
-            found.append(
-                f"Each of the graph's {graph.n_components} components has its own level, so an "
-                f"island rests on its own readings alone. Islands: {listing(graph.islands)}."
-            )
+    found += _area_notes(model, setup, integral)
     if isinstance(prior, RandomWalk) and len(space) < len(readings.region.places):
         found.append(
             f"The functions are linear between {len(space)} knots, for "
             f"{len(readings.region.places)} places. RandomWalk(knots=) sets their number."
         )
     medians = np.exp(np.median(integral.quantiles, axis=0))
-    for hyper, median in zip(setup.hypers, medians, strict=True):
-        if hyper.kind == "range" and median < 2.5 * space.step:
-            found.append(f"{hyper.name} is short for this mesh. Raise Matern(nodes=) for detail.")
+    for block, start in zip(setup.layout.blocks, setup.problem.priors.starts, strict=False):
+        mesh = block.space
+        if (
+            block.kind == "matern"
+            and isinstance(mesh, Space)
+            and medians[start + 1] < 2.5 * mesh.step
+        ):
+            found.append(
+                f"range({block.name}) is short for this mesh. Raise Matern(nodes=) for detail."
+            )
     if setup.layout.means.any():
         found.append("Numeric covariates with a constant effect are centred at their means.")
     return found
 
 
-def error_notes(model: Options, learned: Learned | None) -> list[str]:
-    if model.errors != "learned":
+def _area_notes(model: Options, setup: Setup, integral: Integral) -> list[str]:
+    readings, layout, found = setup.readings, setup.layout, []
+    if (graph := layout.graph or readings.region.graph) is None:
         return []
+    seen = readings.place
+    if layout.graph:
+        seen = graph.locate(readings.table, model.area, unique=False)[readings.row]
+    if unobserved := len(graph) - len(np.unique(seen)):
+        found.append(f"{unobserved} areas have no readings, and are predicted from the others.")
+    islands = f" Islands: {listing(graph.islands)}." * bool(len(graph.islands))
+    if graph.n_edges and graph.n_components > 1:
+        if isinstance(model.lead, Besag) and model.lead.levels == "own":
+            found.append(
+                f"Each of the graph's {graph.n_components} components has its own level, so an "
+                f"island rests on its own readings alone. Islands: {listing(graph.islands)}."
+            )
+        else:
+            found.append(
+                f"The graph's {graph.n_components} components share one level, and an area without "
+                f"neighbours is drawn from the common distribution.{islands}"
+            )
+    for block, start in zip(layout.blocks, setup.problem.priors.starts, strict=False):
+        if block.kind == "bym2":
+            shares = special.expit(
+                np.quantile(integral.quantiles[:, start + 1], [0.5, 0.025, 0.975])
+            )
+            text = "{:.0%} ({:.0%} to {:.0%})".format(*shares)
+            found.append(f"Of the variance between areas in {block.name}, {text} is spatial.")
+        if block.role == "interaction" and len(block.space) < len(readings.region.places):
+            found.append(
+                f"The interaction is linear between {len(block.space)} knots, for "
+                f"{len(readings.region.places)} times. interaction=AR1(knots=) sets their number."
+            )
+    return found
+
+
+def error_notes(model: Options, setup: Setup, learned: Learned | None) -> list[str]:
+    if model.errors != "learned" or setup.layout.graph:
+        return []
+    if learned is None and setup.readings.region.graph:
+        return ["The readings are taken as independent, given the maps and the other terms."]
     if learned is None:
         return [
             "There are too few replicate curves to learn a covariance from, so the readings are "
@@ -135,15 +174,19 @@ def waic(model: Options, setup: Setup, mixture: Mixture) -> pd.Series:
         lags[later], rho = gaps, setup.hypers[-1].report(thetas[:, -1])
     scores = []
     with precision():
-        own = thetas[:, len(setup.hypers) - bool(family.dispersion) - (model.errors == "ar1") :]
-        phi = np.asarray(jax.vmap(lambda theta: dispersion(theta, model.family))(own))
+        own = thetas[:, setup.problem.priors.starts[-1] :]
+        columns = setup.varying and setup.varying.at_readings(readings)
         for part in blocks(len(y), x.shape[1]):
-            eta, weight = centre + a[cell[part]] @ x, phi
+            eta = centre + a[cell[part]] @ x
+            given = jax.vmap(family.nuisance, (0, None), -1)(
+                own, None if columns is None else columns[part]
+            )
             if model.errors == "ar1":
                 before = np.arange(len(y))[part] - 1
                 r = rho ** lags[part, None] * (lags[part, None] > 0)
-                eta, weight = eta + r * (y[before, None] - a[cell[before]] @ x), phi / (1 - r**2)
-            scores.append(np.asarray(_score(model.family, eta, sums[:, part, None], weight)))
+                eta += r * (y[before, None] - a[cell[before]] @ x)
+                given = given._replace(phi=given.phi / (1 - r**2))
+            scores.append(np.asarray(_score(model.family, eta, sums[:, part, None], given)))
     fit, penalty = np.hstack(scores)
     each = -2 * (fit + constants - penalty)
     error = np.sqrt(len(each)) * each.std()
@@ -151,9 +194,9 @@ def waic(model: Options, setup: Setup, mixture: Mixture) -> pd.Series:
 
 
 @partial(jax.jit, static_argnums=0)
-def _score(family: str, eta: Array, sums: Array, phi: Array) -> Array:
+def _score(family: str, eta: Array, sums: Array, nuisance: Nuisance) -> Array:
     """Each reading's log mean likelihood over the draws, and the variance of its log."""
-    values = FAMILIES[family].log_likelihood(eta, sums, phi)
+    values = FAMILIES[family].score(eta, sums, nuisance)
     return jnp.stack(
         [logsumexp(values, axis=1) - jnp.log(eta.shape[1]), values.var(axis=1, ddof=1)]
     )

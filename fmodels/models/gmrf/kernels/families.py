@@ -16,6 +16,16 @@ import numpy as np
 from jax import Array, custom_jvp, nn
 from scipy import special
 
+from fmodels.likelihood.arrays import Tensor
+from fmodels.models.gmrf.kernels.hyper import dispersion
+
+
+class Nuisance(NamedTuple):
+    """phi, for all readings or for each, and the log odds of an extra zero."""
+
+    phi: Tensor
+    zero: Tensor
+
 
 class Family(NamedTuple):
     """What the model needs to know of a distribution.
@@ -26,6 +36,7 @@ class Family(NamedTuple):
         information: The typical curvature of one reading's log likelihood, from the mean and size.
         variance: Of a reading over its size, from the mean, the size and phi.
         additive: Whether the statistics of unequal readings may be added.
+        inflated: Whether there are extra zeros. `score` and `spread` add them to the plain family.
     """
 
     link: str
@@ -35,13 +46,39 @@ class Family(NamedTuple):
     constant: Callable[[np.ndarray, np.ndarray], np.ndarray]
     log_likelihood: Callable[[Array, Array, Array], Array]
     information: Callable[[float, float], float]
-    variance: Callable[[np.ndarray, np.ndarray, float], np.ndarray]
+    variance: Callable[[np.ndarray, np.ndarray, np.ndarray | float], np.ndarray]
     dispersion: str | None = None
     additive: bool = True
+    inflated: bool = False
 
     @property
     def discrete(self) -> bool:
         return self.dispersion in (None, "size")
+
+    def nuisance(self, theta: Array, columns: Tensor | None = None) -> Nuisance:
+        """From the family's hyperparameters. `columns` has a row for each phi that is wanted."""
+        own = theta[: bool(self.dispersion)]
+        if columns is not None:
+            own = own[:, None] + columns @ theta[1 : 1 + columns.shape[1]]
+        phi = dispersion(own, "gaussian" if self.link == "identity" else "other")
+        return Nuisance(phi, theta[-1] if self.inflated else jnp.zeros(()))
+
+    def score(self, eta: Array, sums: Array, nuisance: Nuisance) -> Array:
+        """The log likelihood. eta stays the log of the mean, extra zeros included."""
+        phi, zero = (jnp.asarray(value, sums.dtype) for value in nuisance)
+        if not self.inflated:
+            return self.log_likelihood(eta, sums, phi)
+        n, zeros, kept = sums[-2], sums[-1], nn.log_sigmoid(-zero)
+        plain = self.log_likelihood(eta - kept, sums[:-2], phi) / n
+        return n * kept + (n - zeros) * plain + zeros * jnp.logaddexp(zero, plain)
+
+    def spread(self, mean: np.ndarray, size: np.ndarray, nuisance: Nuisance) -> np.ndarray:
+        """The variance of a reading over its size."""
+        phi = np.asarray(nuisance.phi)
+        if not self.inflated:
+            return self.variance(mean, size, phi)
+        gain = 1 + np.exp(nuisance.zero)
+        return self.variance(gain * mean, size, phi) / gain + (gain - 1) * mean**2
 
 
 LINKS: dict[str, np.ufunc] = {"identity": np.positive, "logit": special.logit, "log": np.log}
@@ -190,3 +227,16 @@ FAMILIES = {
         "shape",
     ),
 }
+
+
+def _with_extra_zeros(plain: Family) -> Family:
+    return plain._replace(
+        statistics=lambda y, size: [*plain.statistics(y, size), np.ones_like(y), 1.0 * (y == 0)],
+        additive=False,
+        inflated=True,
+    )
+
+
+COUNTS = ["poisson", "negative_binomial"]
+FAMILIES |= {f"zero_inflated_{name}": _with_extra_zeros(FAMILIES[name]) for name in COUNTS}
+COUNTS += [f"zero_inflated_{name}" for name in COUNTS]

@@ -16,13 +16,14 @@ from scipy import interpolate, linalg, special
 from fmodels.data.registry import storable
 from fmodels.models.gmrf.kernels.engine import Problem, Request, Steps
 from fmodels.models.gmrf.kernels.hyper import Hyper
-from fmodels.models.gmrf.kernels.laplace import GRADIENT, REFINED, VALUE
+from fmodels.models.gmrf.kernels.laplace import GRADIENT, REFINED, VALUE, Evaluation
 from fmodels.models.gmrf.kernels.search import Peak, find_peak, visit
 
 RULES = ("auto", "grid", "ccd", "sample", "mode")
 MAX_GRID = 5  # hyperparameters
 _CHEAP = 1.5e8  # flops for one point, below which hundreds of points are affordable
 _NEARLY_LINEAR = 0.1  # a variance on the link scale, below which Laplace's sds are within about 2%
+_REFINABLE = 1e10  # flops for all the points, past which only one of them is refined
 _PROBES = np.array([-3.5, -1.5, 1.5, 3.5])  # in posterior sds along each axis
 _ROOTS = np.linspace(-7, 7, 281)
 
@@ -94,7 +95,8 @@ def integrate(
         point = yield from visit(higher, peak.point.mode)
 
     nodes, base = standard_rule(rule, d, seed, cheap)
-    depth = REFINED if peak.point.widest > _NEARLY_LINEAR else GRADIENT
+    weak = peak.point.widest > _NEARLY_LINEAR
+    depth = REFINED if weak and len(nodes) * problem.flops < _REFINABLE else GRADIENT
     mean, root = np.zeros(d), np.eye(d)
     for last in (False, True):
         z = mean + nodes @ root.T
@@ -119,6 +121,8 @@ def integrate(
     kept = weights > 1e-6
     result = problem.on_nodes(type(result)(*(leaf[kept] for leaf in result)))
     thetas, weights = thetas[kept], weights[kept] / weights[kept].sum()
+    if weak and depth != REFINED:
+        result = yield from _refined_as_one(result, thetas, int(weights.argmax()))
     return Integral(
         rule,
         thetas,
@@ -131,6 +135,20 @@ def integrate(
         float(special.logsumexp(log_weights) + constant),
         peak.distance,
         float(base[~good].sum()),
+    )
+
+
+def _refined_as_one(result: Evaluation, thetas: np.ndarray, k: int) -> Steps[Evaluation]:
+    """Refine point k by expectation propagation, and move all the others as that one moves."""
+    best = yield Request(thetas[[k]], np.asarray(result.mode[k]), REFINED)
+    if not (best.converged[0] and np.isfinite(best.value[0]) and (best.variance > 0).all()):
+        return result
+    curvature = np.maximum(result.curvature + best.curvature - result.curvature[k], 0)
+    return result._replace(
+        mean=result.mean + best.mean - result.mean[k],
+        variance=result.variance * best.variance / result.variance[k],
+        curvature=curvature,
+        third=np.broadcast_to(best.third, curvature.shape),
     )
 
 

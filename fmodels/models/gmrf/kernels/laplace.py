@@ -19,7 +19,7 @@ from jax import Array, lax, nn
 from jax.tree_util import register_dataclass
 
 from fmodels.likelihood.arrays import Tensor
-from fmodels.models.gmrf.kernels.families import FAMILIES
+from fmodels.models.gmrf.kernels.families import FAMILIES, Nuisance
 from fmodels.models.gmrf.kernels.hyper import Priors, dispersion, static
 from fmodels.models.gmrf.kernels.propagation import Normal, propagate
 from fmodels.models.gmrf.kernels.solvers import Factor
@@ -28,6 +28,7 @@ from fmodels.models.gmrf.kernels.solvers import Factor
 # the moments by expectation propagation.
 VALUE, GRADIENT, REFINED = range(3)
 _MAX_STEPS = 60
+_CLOSE = 1e-9
 
 
 class Evaluation(NamedTuple):
@@ -50,22 +51,26 @@ class Evaluation(NamedTuple):
 
 
 class Given(NamedTuple):
-    """All that theta decides: every c_k, the family's phi, and the terms that are free of x."""
+    """All that theta decides: every c_k, the family's parameters, and the terms free of x."""
 
     coefficients: Array
-    phi: Array
+    nuisance: Nuisance
     constant: Array
 
 
 class Newton(NamedTuple):
-    """The search for x*. `gain` is the squared distance to it, in posterior sds."""
+    """The search for x*. `gain` is the squared distance to it, in posterior sds.
+
+    `steps` counts the factorisations, and `age` the steps that the last one has served.
+    """
 
     x: Array
-    factor: Factor
     value: Array
     gain: Array
+    fresh: Array  # the gain when the factor was new
     going: Array
     steps: Array
+    age: Array
 
 
 class Entries(NamedTuple):
@@ -109,13 +114,17 @@ class Noise(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """Other readings, pooled where they share a row of A. `slots` places each row's pairs in H."""
+    """Other readings, pooled where they share a row of A.
+
+    `slots` places each row's pairs in H. `varying` is the design of a dispersion that varies.
+    """
 
     columns: Tensor
     weights: Tensor
     slots: Tensor
     offset: float
     sums: Tensor
+    varying: Tensor | None = None
 
     def times(self, x: Array) -> Array:
         """A x."""
@@ -171,6 +180,8 @@ class SparseProblem:
             return result
         curvature, third = self._curvature(given, x), self._derivative(3, given, x)
         result = result._replace(curvature=curvature, third=third)
+        if self.family == "gaussian":
+            return result._replace(widest=jnp.zeros(()), third=jnp.zeros(0))
         return lax.cond(depth == REFINED, lambda: self._refine(given, result), lambda: result)
 
     def log_joint(self, theta: Array, x: Array) -> Array:
@@ -197,12 +208,13 @@ class SparseProblem:
 
     def _given(self, theta: Array) -> Given:
         parts, own = self.priors.split(theta)
-        log_det = self.priors.log_determinant(parts)
+        log_det = self.priors.log_determinant(theta)
         if self.noise is not None:
             last, more = self.noise.coefficients(own)
             parts, log_det = [*parts, last], log_det + more
         constant = self.priors.log_density(theta) + log_det / 2
-        return Given(jnp.concatenate(parts), dispersion(own, self.family), constant)
+        nuisance = FAMILIES[self.family].nuisance(own, self.cells and self.cells.varying)
+        return Given(jnp.concatenate(parts), nuisance, constant)
 
     def _log_joint(self, given: Given, x: Array) -> Array:
         entries = self.entries
@@ -227,14 +239,14 @@ class SparseProblem:
 
         def nth(n: int, eta: Array) -> Array:
             if n == 0:
-                return FAMILIES[self.family].log_likelihood(eta, sums, given.phi.astype(sums.dtype))
+                return FAMILIES[self.family].score(eta, sums, given.nuisance)
             return jax.jvp(lambda at: nth(n - 1, at), (eta,), (jnp.ones_like(eta),))[1]
 
         eta = self.cells.times(x) + self.cells.offset
         return nth(order, eta.astype(sums.dtype)).astype(x.dtype)
 
     def _curvature(self, given: Given, x: Array) -> Array:
-        # The beta likelihood is not log-concave far from its peak.
+        # The beta and zero-inflated likelihoods are not log-concave far from their peaks.
         return jnp.maximum(-self._derivative(2, given, x), 0)
 
     def _solve(self, factor: Factor, vector: Array) -> Array:
@@ -248,9 +260,8 @@ class SparseProblem:
             x = start + self._solve(factor, jax.grad(height)(start))
             return x, factor, height(x), jnp.array(True)
 
-        def advance(state: Newton) -> Newton:
+        def descend(factor: Factor, state: Newton) -> Newton:
             x = state.x
-            factor = self._factorise(given, self._curvature(given, x))
             value, slope = jax.value_and_grad(height)(x)
             step = self._solve(factor, slope)
             gain = slope @ step
@@ -260,16 +271,33 @@ class SparseProblem:
                 lambda t: t / 2,
                 1.0,
             )
-            stalled = (gain < 1e-3) & (gain > 0.8 * state.gain)
-            going = (gain > 1e-9) & ~stalled & (state.steps < _MAX_STEPS)
-            x = jnp.where(going, x + length * step, x)
-            return Newton(x, factor, value, gain, going, state.steps + 1)
+            stalled = (gain < 1e-3) & (gain > 0.8 * state.fresh)
+            found = (state.age == 0) & ~((gain > _CLOSE) & ~stalled & (state.steps < _MAX_STEPS))
+            quick = (state.age == 0) | ((gain < state.gain / 8) & (gain > 10 * _CLOSE))
+            age = jnp.where(quick & ~found & self._reuses_factors, state.age + 1, 0)
+            x = jnp.where(found, x, x + length * step)
+            fresh = jnp.where(state.age == 0, gain, state.fresh)
+            return Newton(x, value, gain, fresh, ~found, state.steps + (state.age == 0), age)
+
+        def advance(carried: tuple[Newton, Factor]) -> tuple[Newton, Factor]:
+            state = carried[0]
+            factor = self._factorise(given, self._curvature(given, state.x))
+            return lax.while_loop(
+                lambda now: (now.steps == state.steps) | (now.age > 0),
+                partial(descend, factor),
+                state,
+            ), factor
 
         shapes = jax.eval_shape(self._factorise, given, self.cells.sums[0])
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), shapes)
-        first = Newton(start, blank, *map(jnp.asarray, (0.0, jnp.inf, True, 0)))
-        last = lax.while_loop(lambda state: state.going, advance, first)
-        return last.x, last.factor, last.value, last.gain < 1e-3
+        first = Newton(start, *map(jnp.asarray, (0.0, jnp.inf, jnp.inf, True, 0, 0)))
+        last, factor = lax.while_loop(lambda carried: carried[0].going, advance, (first, blank))
+        return last.x, factor, last.value, last.gain < 1e-3
+
+    @property
+    def _reuses_factors(self) -> bool:
+        """Where a solve is far cheaper than a factor, one serves while its steps shrink fast."""
+        return self.solver.flops > 1e4 * self.solver.size
 
     def _moments(self, given: Given, x: Array, factor: Factor) -> tuple[Given, Array, Array, Array]:
         """The gradient of log p(y, theta), the mean and variance of x, and eta's largest variance.
@@ -308,7 +336,7 @@ class SparseProblem:
 
         def log_likelihood(eta: Array) -> Array:
             sums = jnp.asarray(cells.sums, eta.dtype)
-            return FAMILIES[self.family].log_likelihood(eta + cells.offset, sums, given.phi)
+            return FAMILIES[self.family].score(eta + cells.offset, sums, given.nuisance)
 
         x, curvature = jnp.asarray(laplace.mode), jnp.asarray(laplace.curvature)
         eta = cells.times(x)

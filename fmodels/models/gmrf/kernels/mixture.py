@@ -45,13 +45,17 @@ def allocate(weights: np.ndarray, count: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """What an `Integral` implies. Joint statements need the factorisations again, on demand."""
+    """What an `Integral` implies. Joint statements need the factorisations again, on demand.
+
+    Each skewness costs a solve, so only the first `n_skewed` elements get one, if that is given.
+    """
 
     problem: Problem
     integral: Integral
     n_draws: int
     seed: int
     dtype: str
+    n_skewed: int | None = None
 
     @cached_property
     def skewness(self) -> np.ndarray:
@@ -60,12 +64,13 @@ class Mixture:
         if not self.integral.third.size:
             return np.zeros(n)
         with precision():
-            placed, third = self._placed, self.integral.third
+            placed, third, count = self._placed, self.integral.third, self.n_skewed or n
             factor = _factorise(placed, *self._component(k))
-            units = (np.eye(n, WIDTH, -first) for first in range(0, n, WIDTH))
+            units = (np.eye(n, WIDTH, -first) for first in range(0, count, WIDTH))
             cumulants = np.concatenate([_cumulants(placed, third, factor, u) for u in units])
+        cumulants = np.pad(cumulants[:count], (0, n - count))
         # The expansion is of first order, so it cannot be trusted with more than this.
-        return np.clip(cumulants[:n] / self.integral.sds[k].astype(float) ** 3, -1, 1)
+        return np.clip(cumulants / self.integral.sds[k].astype(float) ** 3, -1, 1)
 
     @cached_property
     def components(self) -> np.ndarray:

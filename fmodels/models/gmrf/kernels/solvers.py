@@ -80,6 +80,7 @@ class Banded:
     Attributes:
         position: Where each variable goes. The border's come after all the blocks.
         padding: The slots of the diagonal entries that fill up the last block, and an empty border.
+        border, rim: How many of the border's variables may touch the band, and how many it has.
         size: The rows of noise that `colour` needs.
     """
 
@@ -89,6 +90,7 @@ class Banded:
     block: int = static()
     reach: int = static()
     border: int = static()
+    rim: int = static()
     size: int = static()
 
     @classmethod
@@ -104,21 +106,24 @@ class Banded:
         position[position < 0] = edge + np.arange(rest)
         # The border is never empty. With an empty slice of a concatenation in a program, XLA can
         # fail to link its LAPACK calls, as it does on a single core.
-        border = max(rest, 1)
-        every = np.arange(edge + border)
+        rows, columns = position[pattern.row], position[pattern.col]
+        touching = np.maximum(rows, columns)[np.minimum(rows, columns) < edge].max() + 1 - edge
+        border, rim = max(int(touching), 1), max(rest, 1)
+        every = np.arange(edge + rim)
         spare = np.setdiff1d(every, position)
-        shape = n_blocks, block, max(int(width), block), border, edge + rest
+        shape = n_blocks, block, max(int(width), block), border, rim, edge + rest
         return cls(position, cls(every, spare, *shape).slots(spare, spare), *shape)
 
     @property
     def n_slots(self) -> int:
         height = self.block + self.reach + self.border
-        return self.n_blocks * height * self.block + self.border**2
+        return self.n_blocks * height * self.block + self.rim**2
 
     @property
     def flops(self) -> float:
         edge = self.n_blocks * self.block
-        return 4.0 * edge * (self.reach + self.size - edge) ** 2 + (self.size - edge) ** 3
+        rest = self.size - edge
+        return 4.0 * edge * (self.reach + min(self.border, rest)) ** 2 + rest**3
 
     def slots(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         b, r, q, edge = self.block, self.reach, self.border, self.n_blocks * self.block
@@ -127,11 +132,12 @@ class Banded:
         panel = j // b
         height = np.where(i < edge, i - panel * b, i - edge + b + r)
         in_panel = (panel * (b + r + q) + height) * b + j % b
-        return np.where(j < edge, in_panel, self.n_slots - q * q + (i - edge) * q + j - edge)
+        in_corner = self.n_slots + (i - edge - self.rim) * self.rim + j - edge
+        return np.where(j < edge, in_panel, in_corner)
 
     def factorise(self, buffer: Array) -> Panels:
         b, r, q = self.block, self.reach, self.border
-        panels, corner = jnp.split(buffer.at[self.padding].set(1), [self.n_slots - q * q])
+        panels, corner = jnp.split(buffer.at[self.padding].set(1), [self.n_slots - self.rim**2])
 
         def step(owed: tuple[Array, Array], panel: Array) -> tuple[_Pair, tuple[Array, ...]]:
             """`owed` is what the earlier panels take from the next `reach` columns."""
@@ -146,7 +152,8 @@ class Banded:
 
         start = jnp.zeros((r, r)), jnp.zeros((q, r))
         diagonal, below, border = lax.scan(step, start, panels.reshape(-1, b + r + q, b))[1]
-        corner = corner.reshape(q, q) - jnp.einsum("kib,kjb->ij", border, border)
+        taken = jnp.pad(jnp.einsum("kib,kjb->ij", border, border), (0, self.rim - q))
+        corner = corner.reshape(self.rim, self.rim) - taken
         return Panels(diagonal, below, border, _cholesky(corner))
 
     def log_determinant(self, factor: Panels) -> Array:
@@ -163,7 +170,8 @@ class Banded:
         blocks, rest = self._cut(placed)
         start = jnp.zeros((self.reach, vectors.shape[1]))
         blocks = lax.scan(step, start, (*factor[:2], blocks))[1]
-        rest -= jnp.einsum("kib,kbr->ir", factor.border, blocks)
+        taken = jnp.einsum("kib,kbr->ir", factor.border, blocks)
+        rest -= jnp.pad(taken, ((0, self.rim - self.border), (0, 0)))
         return jnp.vstack(
             [lax.collapse(blocks, 0, 2), solve_triangular(factor.corner, rest, lower=True)]
         )
@@ -171,7 +179,7 @@ class Banded:
     def colour(self, factor: Panels, noise: Array) -> Array:
         def step(later: Array, parts: tuple[Array, ...]) -> tuple[Array, Array]:
             diagonal, below, border, rows = parts
-            rows = rows - below.T @ later - border.T @ rest
+            rows = rows - below.T @ later - border.T @ rest[: self.border]
             values = solve_triangular(diagonal, rows, lower=True, trans=1)
             return jnp.vstack([values, later])[: self.reach], values
 
@@ -184,13 +192,14 @@ class Banded:
     def invert(self, factor: Panels) -> Array:
         """Takahashi's recursion: regress each block on the rows below it, from the last block."""
         b, r, corner = self.block, self.reach, _inverse(factor.corner)
+        touching = corner[: self.border, : self.border]
 
         def step(later: tuple[Array, Array], parts: tuple[Array, ...]) -> tuple[_Pair, Array]:
             (own, cross), (diagonal, below, border) = later, parts
             root = solve_triangular(diagonal, jnp.eye(b), lower=True)
             on_next, on_border = -below @ root, -border @ root
             with_next = own @ on_next + cross.T @ on_border
-            with_border = cross @ on_next + corner @ on_border
+            with_border = cross @ on_next + touching @ on_border
             variance = root.T @ root + on_next.T @ with_next + on_border.T @ with_border
             # Any asymmetry from rounding would grow exponentially from panel to panel.
             variance = (variance + variance.T) / 2
@@ -204,7 +213,7 @@ class Banded:
 
     def _cut(self, vectors: Array) -> tuple[Array, Array]:
         edge = self.n_blocks * self.block
-        vectors = jnp.pad(vectors, ((0, edge + self.border - len(vectors)), (0, 0)))
+        vectors = jnp.pad(vectors, ((0, edge + self.rim - len(vectors)), (0, 0)))
         return vectors[:edge].reshape(self.n_blocks, self.block, -1), vectors[edge:]
 
 

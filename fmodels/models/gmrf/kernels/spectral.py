@@ -5,7 +5,7 @@ shared basis-space likelihood with a prior precision that is a function of the e
 """
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax.tree_util import register_dataclass
 from fmodels.likelihood.arrays import Tensor
 from fmodels.likelihood.elimination import draw_effects, log_evidence
 from fmodels.likelihood.gaussian import Information
-from fmodels.models.gmrf.kernels.hyper import Priors, dispersion, static
+from fmodels.models.gmrf.kernels.hyper import Batch, Priors, dispersion, static
 from fmodels.models.gmrf.kernels.laplace import Evaluation
 
 MAX_EFFECTS = 8  # the elimination is unrolled over them, so more would compile slowly
@@ -72,7 +72,7 @@ class SpectralProblem:
 
     def factorise(self, theta: Array, curvature: Tensor | None = None) -> tuple[Information, Array]:
         coefficients, own = self.priors.split(theta)
-        phi, batches = dispersion(own, "gaussian"), self.priors.batches
+        phi, batches = dispersion(own, "gaussian"), cast(tuple[Batch, ...], self.priors.batches)
         precisions = jnp.stack([batches[b].precisions(coefficients[b]) for b in self.owners])
         return Information(phi * self.xx[..., None], phi * self.xy), 1 / (precisions * self.mass)
 

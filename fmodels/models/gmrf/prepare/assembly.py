@@ -9,16 +9,17 @@ from fmodels.data import Curves, Observations
 from fmodels.data.errors import InputError, check_type
 from fmodels.data.grids import is_even
 from fmodels.models.gmrf.kernels.engine import Problem
-from fmodels.models.gmrf.kernels.families import FAMILIES
-from fmodels.models.gmrf.kernels.hyper import Batch, Hyper, Priors
+from fmodels.models.gmrf.kernels.families import FAMILIES, Family, Nuisance
+from fmodels.models.gmrf.kernels.hyper import Hyper, Priors
 from fmodels.models.gmrf.kernels.laplace import Cells, Entries, Noise, SparseProblem
-from fmodels.models.gmrf.kernels.solvers import Banded, Dense, Solver
+from fmodels.models.gmrf.kernels.solvers import Solver
 from fmodels.models.gmrf.kernels.spectral import MAX_EFFECTS, SpectralProblem
-from fmodels.models.gmrf.prepare.layout import Block, Layout, lay_out, typical_mean
+from fmodels.models.gmrf.prepare.dispersion import Varying
+from fmodels.models.gmrf.prepare.layout import Layout, lay_out, typical_mean
 from fmodels.models.gmrf.prepare.options import Options
-from fmodels.models.gmrf.prepare.priors import Matern, Prior
+from fmodels.models.gmrf.prepare.ordering import choose_solver
 from fmodels.models.gmrf.prepare.readings import Readings, gather
-from fmodels.models.gmrf.prepare.space import MAX_DENSE
+from fmodels.models.gmrf.prepare.space import MAX_DENSE, Space
 
 
 class Pooled(NamedTuple):
@@ -39,10 +40,21 @@ class Setup(NamedTuple):
     hypers: list[Hyper]
     problem: Problem
     constant: float
+    varying: Varying | None = None
 
     def matrix(self) -> sparse.csr_array:
         """A, with a row for each cell."""
         return _cell_matrix(self.layout, self.readings, self.pooled)
+
+    def nuisance(self, family: Family, thetas: np.ndarray, readings: Readings) -> Nuisance:
+        """At the median of some `thetas`, in the data's units, for these readings."""
+        own = np.median(thetas, axis=0)[self.problem.priors.starts[-1] :]
+        log_sd = own[0] if family.dispersion else 0.0
+        if self.varying is not None:
+            columns = self.varying.at_readings(readings)
+            log_sd = log_sd + columns @ own[1 : 1 + columns.shape[1]]
+        phi = np.minimum(np.exp(-2 * log_sd), 1e10) / self.layout.scale**2
+        return Nuisance(phi, own[-1] if family.inflated else np.zeros(()))
 
 
 def set_up(model: Options, data: Curves | Observations, solver: str, dtype: str) -> Setup:
@@ -50,7 +62,7 @@ def set_up(model: Options, data: Curves | Observations, solver: str, dtype: str)
     check_type("data", data, Curves, Observations)
     if model.errors == "ar1" and not (isinstance(data, Curves) and len(data.axes) == 1):
         raise InputError("errors='ar1' needs Curves on a line. See Curves.from_long.")
-    readings = gather(data, model.prior, model.family, model.trials or model.exposure)
+    readings = gather(data, model)
     return _assemble(model, readings, lay_out(model, data, readings), solver, dtype)
 
 
@@ -63,10 +75,14 @@ def _assemble(model: Options, readings: Readings, layout: Layout, solver: str, d
     mean = typical_mean(readings.y, readings.size, model.family)
     information = len(y) * family.information(mean, readings.size.mean())
     information /= noise_sd**2 if family.dispersion else 1
-    hypers = [hyper for block in layout.blocks for hyper in _hypers(block, model.prior, layout)]
+    hypers = [hyper for block in layout.blocks for hyper in block.hypers(layout.scale)]
+    varying = None if model.dispersion is None else Varying.of(model.dispersion, readings)
     if family.dispersion:
         kind, unit = ("sd", layout.scale) if model.family == "gaussian" else ("precision", 1.0)
         hypers.append(Hyper(family.dispersion, kind, 1.0, np.log(noise_sd), unit))
+        hypers += varying.hypers(family.dispersion) if varying else []
+    if family.inflated:
+        hypers.append(Hyper("zero probability", "correlation", 1.0, -2.0, 0.0))
     if model.errors == "ar1":
         lowest = -1.0 if is_even(readings.region.places[:, 0]) else 0.0
         hypers.append(Hyper("correlation", "correlation", 1.0, 0.5, lowest))
@@ -76,8 +92,8 @@ def _assemble(model: Options, readings: Readings, layout: Layout, solver: str, d
             "solver='spectral' needs complete Gaussian curves, no AR(1) errors, an intrinsic prior "
             f"and at most {MAX_EFFECTS} independent functional effects. Use solver='auto'."
         )
-    dimension = 0 if getattr(model.prior, "sphere", False) else readings.region.places.shape[1]
-    batches = [_batch(b, model.prior, dimension, information, spectral) for b in layout.blocks]
+    dimension = 0 if getattr(model.lead, "sphere", False) else readings.region.places.shape[1]
+    batches = [block.precision(dimension, information, spectral) for block in layout.blocks]
     medians, kinds = np.array([h.median for h in hypers]), tuple(h.kind for h in hypers)
     priors = Priors(tuple(batches), medians, kinds)
     constant = family.constant(y, readings.size).sum() - len(y) * np.log(layout.scale)
@@ -87,20 +103,23 @@ def _assemble(model: Options, readings: Readings, layout: Layout, solver: str, d
         )
 
     a = _cell_matrix(layout, readings, pooled)
-    terms = _prior_terms(layout, batches)
+    terms = _prior_terms(layout)
     noise = cells = None
-    if model.family == "gaussian":
+    if model.family == "gaussian" and varying is None:
         limit = hypers[-1].unit if model.errors == "ar1" else None
         noise, grams = _gaussian_terms(a, pooled.cell, y, readings, limit)
         terms += grams
     pattern = sparse.coo_array(sum(map(abs, terms), start=abs(a).T @ abs(a)))
-    chosen = _choose_solver(pattern, layout, solver)
+    chosen = choose_solver(pattern, layout, readings.region.places, solver)
     if noise is None:
-        cells = _cells(a, pooled.cell, readings, model.family, chosen, layout.centre, dtype)
+        offset, dtype = (0.0, "float64") if model.family == "gaussian" else (layout.centre, dtype)
+        columns, standard = varying and varying.at_readings(readings), readings._replace(y=y)
+        cells = _cells(a, pooled.cell, standard, family, columns, chosen, offset, dtype)
     diagonal = chosen.slots(*[np.arange(a.shape[1])] * 2)
     name = "binomial" if model.family == "bernoulli" else model.family
     problem = SparseProblem(priors, chosen, _entries(terms, chosen), diagonal, noise, cells, name)
-    return Setup(readings, layout, pooled, hypers, problem, constant + _log_volume(layout))
+    constant += sum(block.log_volume for block in layout.blocks) / 2
+    return Setup(readings, layout, pooled, hypers, problem, constant, varying)
 
 
 def pool(readings: Readings, layout: Layout) -> Pooled:
@@ -114,8 +133,10 @@ def pool(readings: Readings, layout: Layout) -> Pooled:
 
 
 def _cell_matrix(layout: Layout, readings: Readings, pooled: Pooled) -> sparse.csr_array:
-    reader = layout.space.interpolate(readings.region.places)
-    return layout.matrix(pooled.loadings, pooled.pattern, reader[pooled.place])
+    places = readings.region.places
+    return layout.matrix(
+        pooled.loadings, pooled.pattern, lambda space: space.interpolate(places)[pooled.place]
+    )
 
 
 def _sd_within(y: np.ndarray, cell: np.ndarray) -> float:
@@ -127,35 +148,16 @@ def _sd_within(y: np.ndarray, cell: np.ndarray) -> float:
     return max(np.sqrt(residuals @ residuals / spare), 0.01)
 
 
-def _hypers(block: Block, prior: Prior, layout: Layout) -> list[Hyper]:
-    median = prior.sd if block.role == "function" else 1.0
-    sd = Hyper(f"sd({block.name})", "sd", median, np.log(median / 2), layout.scale * block.gain)
-    if block.kind == "proper":
-        return [sd, sd._replace(name=f"level sd({block.name})")]
-    if block.kind == "matern" and isinstance(prior, Matern):
-        reach = (prior.range or (60 if prior.sphere else block.space.unit / 2)) / block.space.unit
-        return [sd, Hyper(f"range({block.name})", "range", reach, np.log(reach), block.space.unit)]
-    return [] if block.kind == "vague" else [sd]
-
-
-def _batch(block: Block, prior: Prior, dimension: int, information: float, spectral: bool) -> Batch:
-    space = block.space
-    degree = {"vague": 0, "exchangeable": 0, "matern": getattr(prior, "alpha", 2)}.get(
-        block.kind, 1
-    )
-    values, counts = (space.eigen[0], np.ones(len(space))) if spectral else space.spectrum
-    floor = 1e-13 * space.largest**degree * space.mass.min() * block.size / information
-    return Batch(values, counts, float(len(block.labels)), floor, block.kind, degree, dimension)
-
-
 def _diagonalises(model: Options, readings: Readings, layout: Layout, pooled: Pooled) -> bool:
-    blocks, size = layout.blocks, len(layout.space)
+    space, size = layout.space, len(layout.space)
     plain = all(
-        b.role == "function" and b.kind == "intrinsic" and b.coupling is None for b in blocks
+        b.role == "function" and b.kind == "intrinsic" and b.coupling is None and b.space is space
+        for b in layout.blocks
     )
-    if not (plain and model.family == "gaussian" and model.errors != "ar1"):
+    white = model.family == "gaussian" and model.errors != "ar1" and model.dispersion is None
+    if not (plain and white and isinstance(space, Space)):
         return False
-    if size > MAX_DENSE or np.ptp(layout.space.mass) or layout.starts[-1] > MAX_EFFECTS * size:
+    if size > MAX_DENSE or np.ptp(space.mass) or layout.starts[-1] > MAX_EFFECTS * size:
         return False
     reader = layout.space.interpolate(readings.region.places)
     on_nodes = reader.shape[0] == size and np.array_equal(reader.indices, np.arange(size))
@@ -166,6 +168,7 @@ def _diagonalises(model: Options, readings: Readings, layout: Layout, pooled: Po
 
 def _spectral(priors: Priors, layout: Layout, pooled: Pooled, y: np.ndarray) -> SpectralProblem:
     space = layout.space
+    assert isinstance(space, Space)
     x = np.hstack([part.toarray() for part in pooled.loadings])[pooled.pattern[:: len(space)]]
     counts = np.bincount(pooled.cell)[:: len(space)]
     vectors, mass = space.eigen[1], space.mass
@@ -174,24 +177,13 @@ def _spectral(priors: Priors, layout: Layout, pooled: Pooled, y: np.ndarray) -> 
     return SpectralProblem(priors, vectors, mass, x.T * counts @ x, xy, y @ y, 1.0 * len(y), owners)
 
 
-def _prior_terms(layout: Layout, batches: list[Batch]) -> list[sparse.coo_array]:
-    terms, shape = [], (layout.starts[-1],) * 2
-    for block, batch, start in zip(layout.blocks, batches, layout.starts, strict=False):
-        coupling = sparse.eye_array(len(block.labels)) if block.coupling is None else block.coupling
-        for power in block.space.powers(batch.degree):
-            own = sparse.kron(coupling, power, format="coo")
-            terms.append(sparse.coo_array((own.data, (own.row + start, own.col + start)), shape))
-    return terms
-
-
-def _log_volume(layout: Layout) -> float:
-    """The part of log det Q / 2 that does not depend on the hyperparameters."""
-    total = 0.0
-    for block in layout.blocks:
-        total += len(block.labels) * np.log(block.space.mass).sum()
-        if block.coupling is not None:
-            total += len(block.space) * np.linalg.slogdet(block.coupling)[1]
-    return total / 2
+def _prior_terms(layout: Layout) -> list[sparse.coo_array]:
+    shape = (layout.starts[-1],) * 2
+    return [
+        sparse.coo_array((own.data, (own.row + start, own.col + start)), shape)
+        for block, start in zip(layout.blocks, layout.starts, strict=False)
+        for own in block.matrices()
+    ]
 
 
 def lags_between(readings: Readings) -> tuple[np.ndarray, np.ndarray]:
@@ -224,22 +216,6 @@ def _gaussian_terms(
     return Noise(linear, squares, 1.0 * len(first), distinct, 1.0 * counts, lowest or 0.0), grams
 
 
-def _choose_solver(pattern: sparse.coo_array, layout: Layout, name: str) -> Solver:
-    """The cheapest way to order x: node by node, or one random term's curves one by one."""
-    if name == "dense":
-        return Dense(pattern.shape[0])
-    nodes = [
-        (block, start + np.arange(block.size).reshape(len(block.labels), -1)[:, block.space.order])
-        for block, start in zip(layout.blocks, layout.starts, strict=False)
-    ]
-    bands = [np.vstack([index for block, index in nodes if block.role == "function"]).T.ravel()]
-    bands += [index.ravel() for block, index in nodes if block.is_random]
-    options: list[Solver] = [Banded.around(pattern, band) for band in bands]
-    if name == "auto":
-        options.append(Dense(pattern.shape[0]))
-    return min(options, key=lambda solver: solver.flops)
-
-
 def _entries(terms: list[sparse.coo_array], solver: Solver) -> Entries:
     lower = [sparse.tril(term, format="coo") for term in terms]
     row, column, value = (
@@ -253,21 +229,27 @@ def _cells(
     a: sparse.csr_array,
     cell: np.ndarray,
     readings: Readings,
-    family: str,
+    family: Family,
+    columns: np.ndarray | None,
     solver: Solver,
     offset: float,
     dtype: str,
 ) -> Cells:
-    if not FAMILIES[family].additive:
-        keys, cell = np.unique([cell, readings.y, readings.size], axis=1, return_inverse=True)
+    """`columns` are those of a dispersion that varies, for each reading."""
+    apart = [] if family.additive else [readings.y, readings.size]
+    apart += [] if columns is None else list(columns.T)
+    varying = None
+    if apart:
+        keys, cell = np.unique([cell, *apart], axis=1, return_inverse=True)
         a, cell = a[keys[0].astype(int)], cell.ravel()
-    statistics = FAMILIES[family].statistics(readings.y, readings.size)
+        varying = None if columns is None else keys[-columns.shape[1] :].T
+    statistics = family.statistics(readings.y, readings.size)
     sums = np.array([np.bincount(cell, values) for values in statistics], dtype)
     # Short rows are padded with weight 0 on their own first column, which adds no new pair to H.
     lengths = np.diff(a.indptr)
     rank = np.arange(lengths.max())[:, None]
     index = np.minimum(a.indptr[:-1] + rank * (rank < lengths), a.nnz - 1)
-    columns, weights = a.indices[index], a.data[index] * (rank < lengths)
+    nodes, weights = a.indices[index], a.data[index] * (rank < lengths)
     pairs = zip(*np.tril_indices(len(rank)), strict=True)
-    slots = np.array([solver.slots(columns[i], columns[j]) for i, j in pairs])
-    return Cells(columns, weights, slots, offset, sums)
+    slots = np.array([solver.slots(nodes[i], nodes[j]) for i, j in pairs])
+    return Cells(nodes, weights, slots, offset, sums, varying)

@@ -9,8 +9,6 @@ from fmodels.models.gmrf.prepare.options import Options
 
 def every_cell(model: Options, setup: Setup) -> tuple[Pooled, np.ndarray]:
     """The cells, and each reading's trials or exposure."""
-    readings, name = setup.readings, model.trials or model.exposure
-    place = np.broadcast_to(readings.grid, (len(readings.table), readings.grid.shape[1]))
-    row = np.arange(len(place)).repeat(place.shape[1])
-    size = np.ones(len(place)) if name is None else as_numbers(readings.table[name], repr(name))
-    return pool(readings._replace(row=row, place=place.ravel()), setup.layout), size[row]
+    every, name = setup.readings.every(), model.trials or model.exposure
+    size = np.ones(len(every.table)) if name is None else as_numbers(every.table[name], repr(name))
+    return pool(every, setup.layout), size[every.row]

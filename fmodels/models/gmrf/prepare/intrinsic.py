@@ -1,6 +1,7 @@
 """The spaces of the intrinsic priors: random walks on lines and lattices, and Besag's on graphs."""
 
-from functools import reduce
+from dataclasses import replace
+from functools import partial, reduce
 from itertools import product
 from math import comb
 
@@ -8,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from fmodels.data import Graph
+from fmodels.data import Graph, limits
 from fmodels.data.errors import InputError, listing
 from fmodels.models.gmrf.prepare.space import (
     Space,
@@ -104,7 +105,31 @@ def walk_space(axes: list[np.ndarray], order: int, periods: list[float | None]) 
 
     scale = generalised_variance(structure, np.transpose(null))
     order_of_nodes = sweep([len(axis) for axis in axes], [bool(period) for period in periods])
-    return Space(scale * structure, np.full(size, 1 / size), len(null), order_of_nodes, interpolate)
+    walk = Space(scale * structure, np.full(size, 1 / size), len(null), order_of_nodes, interpolate)
+
+    def longer(last: float) -> Space:
+        knots, step = continued(axes[0], last), np.diff(axes[0]).mean()
+        return Space(
+            scale * roughness((knots - knots[0]) / step, order),
+            np.full(len(knots), 1 / size),
+            order,
+            np.arange(len(knots)),
+            partial(on_line, knots),
+        )
+
+    return replace(walk, longer=longer) if periods == [None] else walk
+
+
+def continued(knots: np.ndarray, last: float) -> np.ndarray:
+    """The knots, and more at their mean step until they reach `last`."""
+    step = np.diff(knots).mean()
+    count = max(int(np.ceil((last - knots[-1]) / step - 1e-9)), 1)
+    limits.check_size("The forecast", count, limits.Limit(2000, "steps"))
+    return np.append(knots, knots[-1] + step * np.arange(1, count + 1))
+
+
+def on_line(knots: np.ndarray, places: np.ndarray) -> sparse.csr_array:
+    return hats(knots, places[:, 0])
 
 
 def sweep(shape: list[int], cyclic: list[bool]) -> np.ndarray:
@@ -135,6 +160,14 @@ def graph_space(graph: Graph) -> Space:
         csgraph.reverse_cuthill_mckee(sparse.csr_matrix(graph.adjacency), symmetric_mode=True),
         lambda places: eye[places[:, 0].astype(int)],
     )
+
+
+def leroux_space(graph: Graph) -> Space:
+    """For Q = (1 - rho) I + rho R, where R is Besag's, and an island has the variance 1."""
+    besag, alone = graph_space(graph), graph.degree == 0
+    structure = sparse.csr_array(besag.structure + sparse.diags_array(1.0 * alone))
+    nullity = besag.nullity - int(alone.sum())
+    return replace(besag, structure=structure, mass=np.ones(len(graph)), nullity=nullity)
 
 
 def smooth_space(values: np.ndarray, knots: int = 30) -> Space:

@@ -3,14 +3,14 @@
 x has no units: eta = centre + scale * A x, and A's columns are scaled to the covariates.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from fmodels.data import Observations, limits
+from fmodels.data import Graph, Observations, limits
 from fmodels.data.errors import InputError
 from fmodels.data.formula import Design, RandomTerm, build_design, check_rank, check_replicated
 from fmodels.data.formula import parse as parse_formula
@@ -18,40 +18,16 @@ from fmodels.data.grids import as_axis, positions
 from fmodels.data.ids import match
 from fmodels.data.tables import column, factor
 from fmodels.models.gmrf.kernels.families import FAMILIES, LINKS
+from fmodels.models.gmrf.prepare.areas import area_blocks, area_loadings, graph_of
+from fmodels.models.gmrf.prepare.blocks import Block, kind_and_space
+from fmodels.models.gmrf.prepare.choices import by_term
 from fmodels.models.gmrf.prepare.intrinsic import point_space, smooth_space
+from fmodels.models.gmrf.prepare.layers import Nodes
 from fmodels.models.gmrf.prepare.options import Options
-from fmodels.models.gmrf.prepare.priors import Matern
 from fmodels.models.gmrf.prepare.readings import Readings
-from fmodels.models.gmrf.prepare.space import Space, reading_matrix, row_products
+from fmodels.models.gmrf.prepare.space import reading_matrix, row_products
 
-
-class Block(NamedTuple):
-    """A batch of effects: one function on `space` for each label, with the precision K (x) Q.
-
-    Attributes:
-        role: "function" of the location, "constant", or "smooth" of a covariate.
-        kind: Of its prior, as in `Batch`.
-        source: Its columns in the design, its random term's number, or (covariate, group).
-        gain: What one unit of x is worth, for each unit of the covariate.
-        coupling: K, or None for the identity.
-    """
-
-    name: str
-    role: str
-    kind: str
-    space: Space
-    labels: list[str]
-    source: slice | int | tuple[str, str | None]
-    gain: float = 1.0
-    coupling: np.ndarray | None = None
-
-    @property
-    def size(self) -> int:
-        return len(self.labels) * len(self.space)
-
-    @property
-    def is_random(self) -> bool:
-        return isinstance(self.source, int)
+_UNDISPERSED = ("poisson", "zero_inflated_poisson", "binomial")
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +39,7 @@ class Layout:
         variables: The columns that A depends on, besides the location.
         shares: How much of `centre` each functional column carries: X shares = 1.
         means: Subtracted from the constant design's columns.
+        graph: Of the areas that each have their own function.
     """
 
     blocks: list[Block]
@@ -72,6 +49,7 @@ class Layout:
     scale: float
     shares: np.ndarray
     means: np.ndarray
+    graph: Graph | None = None
 
     @property
     def starts(self) -> np.ndarray:
@@ -79,7 +57,7 @@ class Layout:
         return np.cumsum([0, *(block.size for block in self.blocks)])
 
     @property
-    def space(self) -> Space:
+    def space(self) -> Nodes:
         return self.blocks[0].space
 
     def loadings(self, table: pd.DataFrame, rows: np.ndarray | None = None) -> list:
@@ -91,7 +69,10 @@ class Layout:
         chosen = np.arange(len(table)) if rows is None else rows
         matrices = []
         for block in self.blocks:
-            if isinstance(block.source, tuple):
+            if isinstance(block.source, str):
+                assert self.graph is not None
+                matrix = area_loadings(block, self.graph, table.iloc[chosen])
+            elif isinstance(block.source, tuple):
                 matrix = _smooth_loadings(block, table.iloc[chosen], *block.source)
             elif isinstance(block.source, int):
                 term = evaluated[block.role][1][block.source]
@@ -105,11 +86,12 @@ class Layout:
         return matrices
 
     def matrix(
-        self, loadings: list, rows: np.ndarray, reader: sparse.csr_array
+        self, loadings: list, rows: np.ndarray, read: Callable[[Nodes], sparse.csr_array]
     ) -> sparse.csr_array:
-        """A, where row i has the loadings `rows[i]` and reads the functions with `reader[i]`."""
+        """A, where row i has the loadings `rows[i]`, and reads a space with `read(space)[i]`."""
+        readers = {space: read(space) for space in {b.space for b in self.blocks if b.on_domain}}
         parts = [
-            row_products(part[rows], reader) if block.role == "function" else part[rows]
+            row_products(part[rows], readers[block.space]) if block.on_domain else part[rows]
             for block, part in zip(self.blocks, loadings, strict=True)
         ]
         return sparse.hstack(parts, format="csr")
@@ -121,33 +103,42 @@ def lay_out(model: Options, data: object, readings: Readings) -> Layout:
         {"constant": model.constant} if model.constant else {}
     )
     designs = {role: build_design(formula, table) for role, formula in formulas.items()}
-    if isinstance(data, Observations) and model.family not in ("poisson", "binomial"):
+    if isinstance(data, Observations) and model.family not in _UNDISPERSED:
         for design in designs.values():
             check_replicated(design)
-    design, space = designs["function"], model.prior.space(readings.region.places)
+    design, places = designs["function"], readings.region.places
+    priors = by_term(model.prior, [*design.batches, *(term.name for term in design.random)])
     x = design.fixed[observed]
     check_rank(x, design.names)
-    matern, gains = isinstance(model.prior, Matern), _gains(x)
-    blocks = []
+    blocks, gains = [], _gains(x)
     for name, part in design.batches.items():
-        gain, kind = float(np.exp(np.log(gains[part]).mean())), "matern" if matern else "intrinsic"
+        gain, prior = float(np.exp(np.log(gains[part]).mean())), priors[name]
+        kind, space = kind_and_space(prior, places, random=False)
         labels, coupling = design.names[part], _coupling(x[:, part])
-        blocks.append(Block(name, "function", kind, space, labels, part, gain, coupling))
-    blocks += _random_blocks(design.random, "function", "matern" if matern else "proper", space)
+        blocks.append(Block(name, "function", kind, space, labels, part, gain, coupling, prior))
+    for block in _random_blocks(design.random, "function"):
+        kind, space = kind_and_space(priors[block.name], places, random=True)
+        blocks.append(block._replace(kind=kind, space=space, prior=priors[block.name]))
     means = np.zeros(0)
     if "constant" in designs:
         more, means = _constant_blocks(designs["constant"], design, observed)
         blocks += more
     blocks += [_smooth_block(table, name, by) for name, by in model.smooths.items()]
+    if model.area is not None:
+        column(table, model.area)
+        if taken := {"map", "interaction"} & {block.name for block in blocks}:
+            raise InputError(f"With graph=, {taken.pop()!r} is a term. Rename that column.")
+        blocks += area_blocks(model, places)
     widest = max(blocks, key=lambda block: block.size)
     remedy = f"Its largest term is {widest.name!r}. Lower knots= or nodes=, or use constant=."
     limits.check_size("The model", sum(block.size for block in blocks), limits.LATENT, remedy)
     variables = set().union(*(parse_formula(text).var_names for text in formulas.values()))
-    variables |= {*model.smooths, *filter(None, model.smooths.values())}
+    variables |= {*model.smooths, *filter(None, [*model.smooths.values(), model.area])}
     shares = np.linalg.lstsq(x * gains, np.ones(len(x)))[0].round(10) * gains
     shares *= np.allclose(x @ shares, 1)
     centre, scale = _standard_units(readings, model.family, shares.any())
-    return Layout(blocks, designs, sorted(variables & set(table)), centre, scale, shares, means)
+    used = sorted(variables & set(table))
+    return Layout(blocks, designs, used, centre, scale, shares, means, graph_of(model))
 
 
 def _standard_units(readings: Readings, family: str, centred: bool) -> tuple[float, float]:
@@ -184,8 +175,9 @@ def _coupling(columns: np.ndarray) -> np.ndarray | None:
     return gram * np.diag(np.linalg.inv(gram)).mean()
 
 
-def _random_blocks(terms: list[RandomTerm], role: str, kind: str, space: Space) -> list[Block]:
-    prefix = "constant " if role == "constant" else ""
+def _random_blocks(terms: list[RandomTerm], role: str) -> list[Block]:
+    """With a number for each level."""
+    prefix, kind, space = "constant " if role == "constant" else "", "exchangeable", point_space()
     gains = [1 / (np.sqrt(np.mean(term.values**2)) or 1) for term in terms]
     return [
         Block(prefix + term.name, role, kind, space, term.levels, index, gains[index])
@@ -208,7 +200,7 @@ def _constant_blocks(
         blocks.append(
             Block(name, "constant", "vague", point, [name], slice(index, index + 1), gain)
         )
-    return blocks + _random_blocks(design.random, "constant", "exchangeable", point), means
+    return blocks + _random_blocks(design.random, "constant"), means
 
 
 def _smooth_block(table: pd.DataFrame, name: str, by: str | None) -> Block:

@@ -2,6 +2,9 @@
 
 from typing import Protocol
 
+from fmodels.data import Graph
+from fmodels.models.gmrf.prepare.area_priors import BYM2, Besag
+from fmodels.models.gmrf.prepare.choices import Choice
 from fmodels.models.gmrf.prepare.priors import Prior
 
 
@@ -12,7 +15,10 @@ class Options(Protocol):
     def formula(self) -> str: ...
 
     @property
-    def prior(self) -> Prior: ...
+    def prior(self) -> Choice: ...
+
+    @property
+    def lead(self) -> Prior: ...
 
     @property
     def family(self) -> str: ...
@@ -31,3 +37,15 @@ class Options(Protocol):
 
     @property
     def smooths(self) -> dict[str, str | None]: ...
+
+    @property
+    def graph(self) -> Graph | Besag | BYM2 | None: ...
+
+    @property
+    def area(self) -> str | None: ...
+
+    @property
+    def interaction(self) -> Prior | None: ...
+
+    @property
+    def dispersion(self) -> str | None: ...

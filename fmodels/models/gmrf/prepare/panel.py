@@ -7,8 +7,10 @@ from scipy import linalg, sparse
 
 from fmodels.likelihood.learned import LEAST_DOF
 from fmodels.models.gmrf.prepare.assembly import Setup
-from fmodels.models.gmrf.prepare.layout import Block, Layout
+from fmodels.models.gmrf.prepare.blocks import Block
+from fmodels.models.gmrf.prepare.layout import Layout
 from fmodels.models.gmrf.prepare.priors import Prior
+from fmodels.models.gmrf.prepare.space import Space
 from fmodels.models.gmrf.prepare.stations import Stations, binned, stations_at
 
 _MANY = 10  # levels, from which a grouping's own spread is worth its few degrees of freedom
@@ -71,7 +73,7 @@ def arrange(setup: Setup, prior: Prior, curves: bool) -> Panel | None:
     inner = [i for i, codes in groupings.items() if i not in outer and _nested(unit, codes)]
 
     n_units, functional = unit.max() + 1, columns(layout, loadings, {})
-    bins, places = binned(readings, prior, min(n_units, 30 * functional.shape[1]))
+    bins, places = binned(readings, min(n_units, 30 * functional.shape[1]))
     if n_units <= LEAST_DOF or len(unit) * len(places) > _LARGEST:
         return None
     seen = np.zeros((len(places), len(unit)), bool)
@@ -108,6 +110,7 @@ def _directions(block: Block, n_units: int) -> np.ndarray:
     """For a smooth, as many of its prior's smoothest shapes as the units can bear."""
     if block.role == "constant":
         return np.ones((1, 1))
+    assert isinstance(block.space, Space)
     count = min(max(n_units // (5 * len(block.labels)), 2), 15, len(block.space) - 1)
     return linalg.block_diag(*[block.space.eigen[1][:, :count]] * len(block.labels))
 

@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from numbers import Integral, Real
+from numbers import Integral
+from typing import get_args
 
 import numpy as np
 
-from fmodels.data import Graph, limits
+from fmodels.data import limits
 from fmodels.data.errors import InputError, check_choice, check_count, check_type
 from fmodels.data.registry import storable
-from fmodels.models.gmrf.prepare import intrinsic, mesh
+from fmodels.models.gmrf.prepare import intrinsic, layers, mesh
+from fmodels.models.gmrf.prepare.area_priors import BYM2, Besag, check_positive
+from fmodels.models.gmrf.prepare.layers import Layers
 from fmodels.models.gmrf.prepare.space import Space
 
 # Past these, a walk's precision matrix is too ill-conditioned for float64.
@@ -47,7 +50,7 @@ class RandomWalk:
         flags = self.cyclic if isinstance(self.cyclic, tuple) else ()
         if not all(isinstance(flag, Integral | np.bool_) for flag in flags):
             raise InputError(f"cyclic must be True, False or a pair of them, not {self.cyclic!r}.")
-        _check_positive(period=self.period, sd=self.sd)
+        check_positive(period=self.period, sd=self.sd)
         if self.knots is not None:
             check_count("knots", self.knots, least=self.order + 2)
         if self.period is not None and not np.any(self.cyclic):
@@ -90,31 +93,63 @@ class RandomWalk:
 
 @storable
 @dataclass(frozen=True)
-class Besag:
-    """Neighbouring areas differ by a normal whose precision is proportional to the edge's weight.
+class AR1:
+    """A stationary autoregression about a level m, on a line.
 
-    The density is proportional to exp(-f' (D - W) f / (2 sd^2)). Each connected component has its
-    own level, so an island borrows nothing from other areas.
+    f(t + 1) - m = rho (f(t) - m) + noise, where f has the marginal sd `sd`, and rho is uniform.
 
     Args:
-        graph: The areas. Those without readings stay in it, and are predicted.
+        knots: The most nodes. The function is linear between them, and rho is from one to the next.
         sd: The prior median of a batch's sd, in units of the data's sd or of the link.
 
-    >>> Besag(Graph.lattice(3, 4)).graph.n_edges
-    17
+    >>> len(AR1().space(np.array([[2001.0], [2002], [2003], [2006]])))  # six years and the level
+    7
     """
 
-    graph: Graph
+    knots: int | None = None
     sd: float = 1.0
 
     def __post_init__(self) -> None:
-        check_type("graph", self.graph, Graph)
-        _check_positive(sd=self.sd)
-        if self.graph.n_edges == 0:
-            raise InputError("The graph has no edges, so Besag's prior has nothing to smooth.")
+        check_positive(sd=self.sd)
+        if self.knots is not None:
+            check_count("knots", self.knots, least=2)
 
-    def space(self, places: np.ndarray) -> Space:
-        return _graph_space(self.graph)
+    def space(self, places: np.ndarray, level: bool = True) -> Layers:
+        points = np.unique(places)
+        if places.shape[1] > 1 or len(points) < 2:
+            raise InputError("AR1() needs a line of at least two points.")
+        steps = np.diff(points) / np.quantile(np.diff(points), 0.25, method="lower")
+        index, most = np.r_[0, np.cumsum(steps.round())], self.knots or MOST_KNOTS[1]
+        if index[-1] < most and np.allclose(steps, steps.round(), rtol=0.12, atol=0):
+            knots = np.interp(np.arange(index[-1] + 1), index, points)
+        else:
+            knots = np.linspace(points[0], points[-1], int(min(most, steps.sum() + 1.5)))
+        space = layers.autoregression(knots)
+        return space.about_a_level() if level else space
+
+
+@storable
+@dataclass(frozen=True)
+class IID:
+    """The values at different places are independent normals about a level: f(s) ~ N(m, sd^2).
+
+    The places may be points, or the ids of areas that have no graph.
+
+    Args:
+        sd: The prior median of a batch's sd, in units of the data's sd or of the link.
+
+    >>> len(IID().space(np.arange(5.0)[:, None]))  # five values and the level
+    6
+    """
+
+    sd: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_positive(sd=self.sd)
+
+    def space(self, places: np.ndarray, level: bool = True) -> Layers:
+        space = layers.independent(places)
+        return space.about_a_level() if level else space
 
 
 @storable
@@ -145,7 +180,7 @@ class Matern:
         check_type("sphere", self.sphere, bool)
         check_count("alpha", self.alpha)
         check_choice("alpha", self.alpha, (2, 3, 4, 5))
-        _check_positive(range=self.range, sd=self.sd)
+        check_positive(range=self.range, sd=self.sd)
         if self.nodes is not None:
             check_count("nodes", self.nodes, least=12)
             limits.check_size("The mesh", self.nodes, limits.MESH, "Lower nodes=.")
@@ -161,12 +196,11 @@ class Matern:
         return _mesh_space(box, self.nodes or (on_line if len(box) == 1 else 625))
 
 
-Prior = RandomWalk | Besag | Matern
+Prior = RandomWalk | AR1 | IID | Besag | BYM2 | Matern
+PRIORS = get_args(Prior)
+
 
 # A space holds eigenvalues that are slow to find, so refits on one domain share it.
-_graph_space = lru_cache(2)(intrinsic.graph_space)
-
-
 @lru_cache(4)
 def _walk_space(knots: tuple[bytes, ...], order: int, periods: tuple[float | None, ...]) -> Space:
     return intrinsic.walk_space([np.frombuffer(axis) for axis in knots], order, list(periods))
@@ -179,11 +213,3 @@ def _mesh_space(box: tuple[tuple[float, float], ...], nodes: int) -> Space:
     if len(box) == 1:
         return mesh.line_space(np.array(box[0]), nodes)
     return mesh.plane_space(np.transpose(box), nodes)
-
-
-def _check_positive(**values: object) -> None:
-    for name, value in values.items():
-        if value is None and name != "sd":
-            continue
-        if not (isinstance(value, Real) and 0 < float(value) < np.inf):
-            raise InputError(f"{name} must be a positive number, not {value!r}.")

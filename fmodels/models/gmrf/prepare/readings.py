@@ -6,14 +6,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from fmodels.data import Curves, Observations
+from fmodels.data import Curves, Graph, Observations
 from fmodels.data.errors import InputError, listing
 from fmodels.data.grids import as_axis, positions
 from fmodels.data.tables import as_numbers, as_table, column
 from fmodels.data.types import Table
 from fmodels.models.gmrf.kernels.families import FAMILIES
-from fmodels.models.gmrf.prepare.priors import Besag, Matern, Prior
+from fmodels.models.gmrf.prepare.area_priors import BYM2, Besag
+from fmodels.models.gmrf.prepare.options import Options
+from fmodels.models.gmrf.prepare.priors import IID, Matern, Prior
 
 
 class Region(NamedTuple):
@@ -23,11 +26,13 @@ class Region(NamedTuple):
         domain: The labelled template.
         table: The location columns, with a row for each of the domain's points.
         places: Those as numbers: positions, (longitude, latitude), or an area's index.
+        graph: Of the areas, if the places are areas.
     """
 
     domain: xr.DataArray
     table: pd.DataFrame
     places: np.ndarray
+    graph: Graph | None = None
 
 
 class Readings(NamedTuple):
@@ -45,15 +50,28 @@ class Readings(NamedTuple):
     n_missing: int
     grid: np.ndarray
 
+    def every(self) -> "Readings":
+        """With the `row` and `place` of every value, missing or not, in the data's order."""
+        place = np.broadcast_to(self.grid, (len(self.table), self.grid.shape[1]))
+        return self._replace(row=np.arange(len(place)).repeat(place.shape[1]), place=place.ravel())
 
-def gather(data: Curves | Observations, prior: Prior, family: str, size: str | None) -> Readings:
-    """Validate the data. `size` names the column of trials or exposures."""
+
+def gather(data: Curves | Observations, model: Options) -> Readings:
+    """Validate the data."""
+    prior, family, size = model.lead, model.family, model.trials or model.exposure
     if isinstance(data, Curves):
         table, values = data.covariates, data.values.reshape(len(data), -1)
         region, place = _region_of_curves(data, prior)
     else:
         table, values = data.table, data.values[:, None]
-        region, place = locate(data.locations, prior, data.value)
+        if data.at == (model.area,):
+            raise InputError(
+                "With graph=, at= names the column of times. For one map, use prior=BYM2(graph)."
+            )
+        locations = data.locations[[name for name in data.at if name != model.area]]
+        region, place = locate(locations, prior, data.value)
+    if model.graph is not None and region.domain.dims != ("t",):
+        raise InputError("With graph=, each area has a function on a line, such as time.")
     row, point = np.nonzero(~np.isnan(values))
     grid = place[None] if isinstance(data, Curves) else place[:, None]
     y, place = values[row, point], np.broadcast_to(grid, values.shape)[row, point]
@@ -76,18 +94,19 @@ def gather(data: Curves | Observations, prior: Prior, family: str, size: str | N
 def locate(locations: pd.DataFrame, prior: Prior, label: str) -> tuple[Region, np.ndarray]:
     """The region that some locations span, and the point of it at which each lies."""
     names = list(locations)
-    wanted = (1,) if isinstance(prior, Besag) else (2,) if _on_sphere(prior) else (1, 2)
+    graph = _graph(prior, locations)
+    wanted = (1,) if graph else (2,) if _on_sphere(prior) else (1, 2)
     if len(names) not in wanted:
         raise InputError(
             f"{type(prior).__name__} needs {' or '.join(map(str, wanted))} location columns here, "
             f"but got {listing(names)}."
         )
-    if isinstance(prior, Besag):
-        ids = prior.graph.ids
+    if graph:
+        ids = graph.ids
         domain = _template({"area": np.asarray(ids)}, label)
-        region = Region(domain, pd.DataFrame({names[0]: ids}), np.arange(len(ids))[:, None])
-        return region, prior.graph.locate(locations, names[0], unique=False)
-    if isinstance(prior, Matern) and len(names) == 2:
+        region = Region(domain, pd.DataFrame({names[0]: ids}), np.arange(len(ids))[:, None], graph)
+        return region, graph.locate(locations, names[0], unique=False)
+    if isinstance(prior, Matern | IID) and len(names) == 2:
         distinct = locations.drop_duplicates()
         place = locations.groupby(names, sort=False).ngroup().to_numpy()
         return scattered(distinct, prior, label), place
@@ -133,7 +152,7 @@ def scattered(locations: pd.DataFrame, prior: Prior, label: str) -> Region:
 
 def region_at(at: Table | ArrayLike, fitted: Region, prior: Prior) -> Region:
     """New places: a vector for a line, and otherwise a table with the fit's location columns."""
-    if isinstance(prior, Besag):
+    if fitted.graph:
         raise InputError("Effects already cover every area of the graph: use .mean.sel(area=...).")
     names, label = list(fitted.table), fitted.domain.attrs["long_name"]
     if len(names) == 1 and not (isinstance(at, dict) or hasattr(at, "columns")):
@@ -153,7 +172,7 @@ def _region_of_curves(curves: Curves, prior: Prior) -> tuple[Region, np.ndarray]
     if len(curves.axes) == 2:
         names = ["lat", "lon"] if _on_sphere(prior) else ["row", "col"]
     region = lattice(dict(zip(names, curves.axes, strict=True)), label)
-    if isinstance(prior, Besag):
+    if isinstance(prior, Besag | BYM2):
         if len(names) == 2:  # an image's cells are numbered as in Graph.lattice
             cells = pd.DataFrame({"cell": np.arange(region.domain.size)})
             return locate(cells, prior, label)
@@ -164,6 +183,19 @@ def _region_of_curves(curves: Curves, prior: Prior) -> tuple[Region, np.ndarray]
         region = region._replace(places=region.places[:, ::-1])
         _check_degrees(region.places, "the images' columns", "the images' rows")
     return region._replace(domain=curves.domain), np.arange(region.domain.size)
+
+
+def _graph(prior: Prior, locations: pd.DataFrame) -> Graph | None:
+    """Under `IID`, places that are no numbers or dates are areas without neighbours."""
+    if isinstance(prior, Besag | BYM2):
+        return prior.graph
+    if isinstance(prior, IID) and locations.shape[1] == 1:
+        try:
+            as_axis(locations.iloc[:, 0])
+        except InputError:
+            ids = locations.iloc[:, 0].unique()
+            return Graph.from_adjacency(sparse.csr_array((len(ids), len(ids))), ids)
+    return None
 
 
 def _sizes(table: pd.DataFrame, name: str, row: np.ndarray, family: str) -> np.ndarray:
@@ -183,7 +215,9 @@ def _axis(table: pd.DataFrame, name: str) -> np.ndarray:
     try:
         return as_axis(table[name], f"Column {name!r}")
     except InputError as error:
-        raise InputError(f"{error} If it holds area ids, use prior=Besag(graph).") from None
+        raise InputError(
+            f"{error} If it holds area ids, use prior=Besag(graph) or BYM2(graph)."
+        ) from None
 
 
 def _template(coords: dict[str, np.ndarray], label: str) -> xr.DataArray:

@@ -24,6 +24,7 @@ class Space:
         interpolate: From places, a row each, to the sparse matrix that reads a function there.
         step: A mesh's spacing, where its diameter is 1.
         unit: That diameter in the user's units.
+        longer: On an open line, the same space with nodes added until they reach a given place.
     """
 
     structure: sparse.csr_array
@@ -33,6 +34,7 @@ class Space:
     interpolate: Callable[[np.ndarray], sparse.csr_array]
     step: float = 0.0
     unit: float = 1.0
+    longer: "Callable[[float], Space] | None" = None
 
     def __len__(self) -> int:
         return len(self.mass)
@@ -43,6 +45,11 @@ class Space:
         for _ in range(degree):
             matrices.append(self.structure @ sparse.diags_array(1 / self.mass) @ matrices[-1])
         return matrices
+
+    @property
+    def log_volume(self) -> float:
+        """The part of log det Q that is free of the coefficients."""
+        return float(np.log(self.mass).sum())
 
     @cached_property
     def largest(self) -> float:
@@ -82,8 +89,7 @@ def condensed_spectrum(
     eye = sparse.eye_array(size)
     shifts, excess = [largest * np.e**3], []
     while True:
-        pivots = _factorise(matrix + shifts[-1] * eye).U.diagonal()
-        excess.append(np.log(np.abs(pivots)).sum() - nullity * np.log(shifts[-1]))
+        excess.append(log_determinant(matrix + shifts[-1] * eye) - nullity * np.log(shifts[-1]))
         below_all = len(excess) > 1 and excess[-2] - excess[-1] < 0.02
         if below_all or shifts[-1] < 1e-14 * largest:
             break
@@ -115,6 +121,10 @@ def generalised_variance(structure: sparse.csr_array, null: np.ndarray) -> float
         variances.append((contrasts[free] * factor.solve(contrasts[free])).sum(axis=0))
     variance = np.concatenate(variances)
     return float(np.exp(np.log(variance[variance > 1e-12 * variance.max()]).mean()))
+
+
+def log_determinant(matrix: sparse.csr_array) -> float:
+    return float(np.log(np.abs(_factorise(matrix).U.diagonal())).sum())
 
 
 def _factorise(matrix: sparse.csr_array) -> sparse.linalg.SuperLU:

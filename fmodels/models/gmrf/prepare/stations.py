@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 
 from fmodels.models.gmrf.prepare.intrinsic import hats
 from fmodels.models.gmrf.prepare.mesh import unit_vectors
-from fmodels.models.gmrf.prepare.priors import Besag, Matern, Prior, RandomWalk
+from fmodels.models.gmrf.prepare.priors import Matern, Prior, RandomWalk
 from fmodels.models.gmrf.prepare.readings import Readings, Region
 from fmodels.models.gmrf.prepare.space import row_products
 
@@ -31,14 +31,14 @@ class Stations(NamedTuple):
     read: Callable[[np.ndarray], sparse.csr_array]
 
 
-def binned(readings: Readings, prior: Prior, enough: int) -> tuple[np.ndarray, np.ndarray]:
+def binned(readings: Readings, enough: int) -> tuple[np.ndarray, np.ndarray]:
     """Each reading's bin, and the bins' places.
 
     A bin is one place. But on a line where each subject has places of its own, neighbours are
     joined until they have about `enough` readings.
     """
     places = readings.region.places
-    if places.shape[1] > 1 or isinstance(prior, Besag):
+    if places.shape[1] > 1 or readings.region.graph:
         return readings.place, places
     order = np.argsort(places[:, 0], kind="stable")
     counts, bins = np.bincount(readings.place, minlength=len(places)), np.argsort(order)
@@ -53,9 +53,9 @@ def binned(readings: Readings, prior: Prior, enough: int) -> tuple[np.ndarray, n
 def stations_at(places: np.ndarray, usable: np.ndarray, prior: Prior, region: Region) -> Stations:
     """At those bins that have enough curves."""
     kept = np.flatnonzero(usable)
-    if isinstance(prior, Besag):
+    if region.graph:
         *_, source = csgraph.dijkstra(
-            prior.graph.adjacency, False, kept, True, unweighted=True, min_only=True
+            region.graph.adjacency, False, kept, True, unweighted=True, min_only=True
         )
         reader = _picking(np.searchsorted(kept, source), len(kept))
         return Stations(kept, places[kept], None, lambda at: reader[at[:, 0].astype(int)])
