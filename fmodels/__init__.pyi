@@ -15,7 +15,7 @@ from .data import (
 )
 from .inference import compare
 from .loading import load
-from .models.classifier import FMMClassifier
+from .models.classifier import CombinedClassifier, FMMClassifier
 from .models.dirichlet import GPAnova, HDPAnova, NestedHDPAnova, SDPAnova
 from .models.gmrf import AR1, BYM2, IID, Besag, GMRFAnova, Matern, RandomWalk, expected_counts
 from .models.mixed import FCAR, FMM
@@ -32,6 +32,7 @@ __all__ = [
     "IID",
     "PCA",
     "Besag",
+    "CombinedClassifier",
     "ConvergenceWarning",
     "Curves",
     "DataWarning",

@@ -8,9 +8,10 @@ from fmodels.results import plots
 
 
 def plot_discriminant(discriminant: xr.DataArray, ax: Axes | None) -> Axes:
-    """One curve's discriminant. Red speaks for its `target` class and blue for the other."""
+    """One curve's discriminant or explanation. Red speaks for its `target`, and blue against."""
     target, against = (discriminant[name].item() for name in ("target", "against"))
-    title = f"{target} against {against}: log likelihood ratio {float(discriminant.sum()):.1f}"
+    total = f"{discriminant.attrs['long_name']} {float(discriminant.sum()):.1f}"
+    title = f"{target} against {against}: {total}"
     if discriminant.ndim == 2:
         reach = float(np.abs(discriminant).max()) or 1.0
         field = discriminant.assign_attrs(long_name=f"evidence for {target}")

@@ -1,4 +1,4 @@
-"""What the options do to the probabilities. The variational fit spares compiling."""
+"""What the options do to the paper's model. The variational fit spares compiling."""
 
 from dataclasses import replace
 from functools import partial
@@ -15,7 +15,7 @@ from fmodels.likelihood import arrays
 from fmodels.models.classifier.kernels.estimates import forecast
 from tests.checks import z_limit
 
-quick = partial(fm.FMMClassifier, inference="variational")
+quick = partial(fm.FMMClassifier, inference="variational", members="mixed")
 BLOCKS = "~ (1 | block)"
 
 

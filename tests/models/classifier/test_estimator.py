@@ -22,7 +22,7 @@ TABLE = pd.DataFrame({"sex": ["f", "f", "m", "m"] * 10, "block": np.arange(40) /
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("robust", [False, True])
 def test_check_estimator(robust):
-    check_estimator(quick(robust))
+    check_estimator(fm.FMMClassifier(robust))
 
 
 def test_covariates_reach_every_step_of_cross_validation(spectra):
@@ -83,6 +83,10 @@ def test_awkward_but_valid_data():
         ({"priors": "~ (1 | block)"}, (X, Y, TABLE), "random terms"),
         ({"factors": 9}, (X, Y), "Use fewer"),
         ({"factors": 1, "basis": fm.PCA()}, (X, Y), "share no factors"),
+        ({"members": "forest"}, (X, Y), "Unknown member"),
+        ({"members": []}, (X, Y), "members is empty"),
+        ({"members": "ridge", "calibrate": False}, (X, Y), "needs calibrate=True"),
+        ({}, (X, Y, None, TABLE["block"]), "has one class"),
         ({"robust": "no"}, (X, Y), "robust must be"),
         ({"basis": "haar"}, (X, Y), "basis must be"),
         ({"random_state": -1}, (X, Y), "random_state"),

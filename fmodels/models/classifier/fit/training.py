@@ -1,11 +1,16 @@
 """From the mixed model's fit, or its approximation, to a calibrated rule."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fmodels.data.formula import build_design
 from fmodels.models.classifier.fit.rule import ClassRule
-from fmodels.models.classifier.kernels.calibration import held_out_scores, splits, temper
+from fmodels.models.classifier.kernels.adjustment import mixed_terms
+from fmodels.models.classifier.kernels.calibration import held_out_scores, splits
+from fmodels.models.classifier.kernels.committee import Training, convene
 from fmodels.models.classifier.kernels.estimates import Cases, ClassEstimates
+from fmodels.models.classifier.kernels.shifts import Shifts
 from fmodels.models.classifier.kernels.variational import approximate
 from fmodels.models.classifier.prepare.cases import CLASS, as_cases
 from fmodels.models.classifier.prepare.study import Study
@@ -17,20 +22,47 @@ def train(
     study: Study, source: MixedFit | standardise.Units, calibrate: bool, seed: int
 ) -> ClassRule:
     """The rule from a sampled fit or, given only its units, from the mean-field approximation."""
-    model, data, classes, labels, prior, factors, filled, headers, order, features = study
-    units, table = source.units if isinstance(source, MixedFit) else source, data.covariates
+    model, data, labels, table = study.model, study.data, study.labels, study.data.covariates
+    units = source.units if isinstance(source, MixedFit) else source
     names, levels = list(table[CLASS].cat.categories), units.transform.levels
     cases = as_cases(data, build_design(model.formula, table), units, names, np.arange(len(data)))
     if isinstance(source, MixedFit):
         estimates = from_draws(source, cases, labels)
     else:
         estimates = approximate(model, cases, labels, levels)
-    temperings = []
-    for folds in splits(labels, cases.levels, np.random.default_rng(seed)) if calibrate else ():
-        scores = held_out_scores(model, cases, labels, levels, folds)
-        temperings.append(temper(scores, labels, prior.held_out(table, labels, folds)))
-    learned = estimates, prior, factors, temperings
-    return ClassRule(model, data, units, classes, *learned, filled, headers, seed, order, features)
+    shifts, features = None, cases
+    if "shifts" in study.members:
+        shifts, more = Shifts.of(data.values)
+        features = cases._replace(y=np.hstack([cases.y, more]))
+    training = Training(study.members, features, labels, units.scale / units.scale.max(), levels)
+    temperings, committees, blocks = [], [], mixed_terms(labels, cases.levels)
+    regimes = splits(labels, cases.levels, study.units, np.random.default_rng(seed))
+    for new, folds in enumerate(regimes if calibrate else ()):  # so many terms have new levels
+        paper = held_out_scores(model, cases, labels, levels, folds)
+        log_prior = study.prior.held_out(table, labels, folds)
+        terms = blocks & (np.arange(len(blocks)) >= new)
+        groups = cases.levels[:, 0] if new and study.units.max() + 1 == len(data) else study.units
+        tempering, committee = convene(training, paper, log_prior, folds, terms, groups)
+        temperings.append(tempering)
+        committees.append(committee)
+    return ClassRule(
+        model,
+        data,
+        replace(units, spikes=study.spikes),
+        study.classes,
+        estimates,
+        study.prior,
+        study.factors,
+        temperings,
+        study.filled,
+        study.point_names,
+        seed,
+        study.point_order,
+        study.feature_names,
+        tuple(committees),
+        shifts,
+        study.mender,
+    )
 
 
 def from_draws(fit: MixedFit, cases: Cases, labels: np.ndarray) -> ClassEstimates:

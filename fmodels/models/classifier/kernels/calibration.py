@@ -12,6 +12,7 @@ from scipy import optimize, special
 from fmodels.data.registry import storable
 from fmodels.models.classifier.kernels.estimates import Cases
 from fmodels.models.classifier.kernels.labelling import separately
+from fmodels.models.classifier.kernels.pooling import smoothed_targets
 from fmodels.models.classifier.kernels.variational import Working, approximate
 
 FOLDS = 5
@@ -32,13 +33,12 @@ class Tempering(NamedTuple):
 def temper(scores: np.ndarray, labels: np.ndarray, log_prior: np.ndarray) -> Tempering:
     """Minimise the log loss, with a standard normal prior on the offsets.
 
-    As in Platt scaling, the targets are smoothed by one curve's worth, which keeps the slope finite
-    when the classes separate. The slope is at most 1: calibration never adds certainty.
+    The slope is at most 1: calibration never adds certainty.
     """
     n, n_classes = scores.shape
     scores = scores - scores.max(axis=1, keepdims=True)
     unit = max(float(np.median(-scores.min(axis=1))), 1.0)
-    targets = (n * np.eye(n_classes)[labels] + 1 / n_classes) / (n + 1)
+    targets = smoothed_targets(labels, n_classes)
 
     def predicted(theta: np.ndarray) -> np.ndarray:
         return special.log_softmax(theta[0] * scores / unit + theta[1:] + log_prior, axis=1)
@@ -61,24 +61,31 @@ def held_out_scores(
 ) -> np.ndarray:
     """Each curve's log likelihoods, from a fit to the other folds."""
     scores = np.empty(cases.x.shape[:2])
-    for fold in np.unique(folds):
-        inside, held = cases.take(folds != fold), cases.take(folds == fold)
-        estimates = approximate(model, inside, labels[folds != fold], basis_levels)
-        for levels, trained in zip(held.levels.T, inside.levels.T, strict=True):
-            levels[:] = np.where(np.isin(levels, trained), levels, -1 - levels)
-        scores[folds == fold] = separately(estimates, held, model.robust)
+    for rows, inside, held in in_folds(cases, folds):
+        estimates = approximate(model, inside, labels[~rows], basis_levels)
+        scores[rows] = separately(estimates, held, model.robust)
     return scores
 
 
+def in_folds(cases: Cases, folds: np.ndarray) -> Iterator[tuple[np.ndarray, Cases, Cases]]:
+    """Each fold's rows, the other folds' cases, and its own, whose levels may then be new."""
+    for rows in np.unique(folds)[:, None] == folds:
+        inside, held = cases.take(~rows), cases.take(rows)
+        for levels, trained in zip(held.levels.T, inside.levels.T, strict=True):
+            levels[:] = np.where(np.isin(levels, trained), levels, -1 - levels)
+        yield rows, inside, held
+
+
 def splits(
-    labels: np.ndarray, levels: np.ndarray, rng: np.random.Generator
+    labels: np.ndarray, levels: np.ndarray, units: np.ndarray, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """Fold numbers: stratified by class, then keeping whole the levels of each random term."""
-    order = np.lexsort([rng.random(len(labels)), labels])
-    stratified = np.argsort(order) % FOLDS
-    yield stratified
-    for codes in levels.T:
-        count = codes.max() + 1
+    """Fold numbers, stratified by class: of whole units, then of each random term's levels."""
+
+    def whole(codes: np.ndarray) -> np.ndarray:
         typical = np.bincount(codes, labels) / np.bincount(codes)
-        ranks = np.argsort(np.lexsort([rng.random(count), typical]))
-        yield ranks[codes] % FOLDS if count > 1 else stratified
+        return np.argsort(np.lexsort([rng.random(len(typical)), typical]))[codes] % FOLDS
+
+    yield (of_units := whole(units))
+    for codes in levels.T:
+        folds = whole(codes)
+        yield folds if codes.any() else of_units

@@ -5,7 +5,7 @@ the variances, the prior's hyperparameters and which coefficients differ between
 """
 
 from types import SimpleNamespace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse, special
@@ -31,6 +31,14 @@ class Working(Protocol):
 
     @property
     def variance_by(self) -> str | None: ...
+
+
+class Plain(NamedTuple):
+    """A model with normal errors."""
+
+    shrinkage: str
+    variance_by: str | None = None
+    robust: bool = False
 
 
 def approximate(

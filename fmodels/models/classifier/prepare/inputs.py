@@ -1,6 +1,6 @@
 """Read X, y and covariates in the forms that scikit-learn and this library pass around."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -21,9 +21,61 @@ Features: TypeAlias = Curves | Frame | ArrayLike | list[Curves]
 Labels: TypeAlias = ArrayLike | str  # one for each curve, or the name of a covariate
 
 
-def as_curves(X: Any, covariates: Table | None, variables: Collection[str]) -> Curves:
+def as_curves(X: Features, covariates: Table | None, variables: Collection[str]) -> Curves:
     """X as `Curves`. Columns of a table X that are among `variables` are covariates."""
-    if isinstance(X, list) and X and all(isinstance(part, Curves) for part in X):
+    if isinstance(X, Mapping) and not sparse.issparse(X):
+        raise InputError("X is a dict. For several kinds of curve, use CombinedClassifier.")
+    curves = _read(X, covariates, variables)
+    if not curves.observed.all():
+        rows = listing(curves.covariates.index[~curves.observed])
+        raise InputError(f"The curves in rows {rows} have no values at all. Drop them.")
+    return curves
+
+
+def side_by_side(
+    X: Mapping[str, Features], covariates: Table | None, variables: Collection[str]
+) -> tuple[dict[str, Curves], Curves]:
+    """Several kinds of curve, and their subjects. All get the `variables` that any of them has."""
+    parts = {name: _read(part, covariates, variables) for name, part in X.items()}
+    if len({len(part) for part in parts.values()}) > 1:
+        counts = ", ".join(f"{name!r} has {len(part)}" for name, part in parts.items())
+        raise InputError(f"Each predictor needs a row for each subject, but {counts}.")
+    tables = [part.covariates for part in parts.values()]
+    labelled = [t.index for t in tables if not t.index.equals(pd.RangeIndex(len(t)))]
+    if not all(index.equals(labelled[0]) for index in labelled):
+        raise InputError("The predictors' row labels differ. Put their subjects in one order.")
+    table = pd.DataFrame(index=labelled[0] if labelled else tables[0].index)
+    for own in tables:
+        for name in own.columns.intersection(list(variables)):
+            if name in table and not np.array_equal(*(t[name].map(str) for t in (table, own))):
+                raise InputError(
+                    f"The predictors disagree on {name!r}. Are their rows in one order?"
+                )
+            table[name] = own[name].array
+    present = np.column_stack([part.observed for part in parts.values()])
+    if not present.any(axis=1).all():
+        rows = listing(table.index[~present.any(axis=1)])
+        raise InputError(f"The subjects in rows {rows} have no curve at all. Drop them.")
+    parts = {name: replace(part, covariates=table) for name, part in parts.items()}
+    return parts, Curves(1.0 * present, covariates=table)
+
+
+def rows_of(X: Features, curves: Curves, rows: np.ndarray) -> Features:
+    """Some rows of X, which was read as `curves`. A table or an array keeps its order of points."""
+    if isinstance(X, pd.DataFrame) or is_polars(X):
+        table = X if isinstance(X, pd.DataFrame) else as_table(X)
+        table = table.drop(columns=curves.covariates.columns, errors="ignore")
+        return table.set_axis(curves.covariates.index)[rows]
+    has_grid = isinstance(X, Curves | xr.DataArray) or _is_curves(X)
+    return curves[rows] if has_grid else curves.values[rows]
+
+
+def _is_curves(X: object) -> bool:
+    return isinstance(X, list) and bool(X) and all(isinstance(part, Curves) for part in X)
+
+
+def _read(X: Any, covariates: Table | None, variables: Collection[str]) -> Curves:
+    if _is_curves(X):
         values = np.concatenate([part.values for part in X])  # scikit-learn splits row by row
         X = replace(X[0], values=values, covariates=pd.concat([part.covariates for part in X]))
     if isinstance(X, Curves):
@@ -38,9 +90,6 @@ def as_curves(X: Any, covariates: Table | None, variables: Collection[str]) -> C
         elif not isinstance(X, xr.DataArray | np.ma.MaskedArray):
             X = _as_array(X)
         curves = Curves(X, covariates=covariates)
-    if not curves.observed.all():
-        rows = listing(curves.covariates.index[~curves.observed])
-        raise InputError(f"The curves in rows {rows} have no values at all. Drop them.")
     return curves
 
 

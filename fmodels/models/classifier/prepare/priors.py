@@ -38,12 +38,15 @@ class ClassPrior(NamedTuple):
     formula: str | None = None
     draws: np.ndarray | None = None
 
-    def log_probabilities(self, table: pd.DataFrame, trained: pd.DataFrame) -> np.ndarray:
-        """For each row of `table`, (n, C)."""
+    def log_probabilities(
+        self, table: pd.DataFrame, trained: pd.DataFrame, shares: np.ndarray | None = None
+    ) -> np.ndarray:
+        """For each row of `table`, (n, C). Each row's own `shares` may replace the usual ones."""
+        shares = self.shares if shares is None else shares
         if self.formula is None or self.draws is None:
-            return np.tile(np.log(self.shares), (len(table), 1))
+            return np.log(shares) + np.zeros((len(table), 1))
         x = build_design(self.formula, trained).at(table)[0]
-        tilted = _averaged(x, self.draws) + np.log(self.shares / self.counts)
+        tilted = _averaged(x, self.draws) + np.log(shares / self.counts)
         return special.log_softmax(tilted, axis=1)
 
     def held_out(self, trained: pd.DataFrame, labels: np.ndarray, folds: np.ndarray) -> np.ndarray:
@@ -80,6 +83,46 @@ def class_prior(
     return ClassPrior(counts, shares, formula, mixing @ _regression(x, labels, len(classes)))
 
 
+def for_each_curve(priors: Priors, classes: np.ndarray, rows: pd.Index) -> np.ndarray | None:
+    """Read the `priors` of a prediction: one set of probabilities, or a row for each curve."""
+    if priors is None:
+        return None
+    if is_formula(priors):
+        raise InputError("A formula of priors is fitted in training: give it to the classifier.")
+    if isinstance(priors, pd.DataFrame):
+        by_label = rows.is_unique and set(priors.index) == set(rows)
+        priors = dict((priors.loc[rows] if by_label else priors).items())
+    if isinstance(priors, str):
+        return _given(priors, classes)
+    given = as_numbers(_in_order(priors, classes), "priors")
+    given = given.T if isinstance(priors, Mapping) else given
+    if given.ndim < 2:
+        return _given(given, classes)
+    if given.shape != (len(rows), len(classes)):
+        raise InputError(
+            f"priors needs a row for each of the {len(rows)} curves and a column for each of the "
+            f"classes {listing(classes)}, but has shape {given.shape}."
+        )
+    return np.array([_given(row, classes) for row in given])
+
+
+def unit_priors(log_prior: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """The mean over each unit's curves: a unit has one class, so its prior counts once."""
+    total = np.zeros((units.max() + 1, log_prior.shape[1]))
+    np.add.at(total, units, log_prior)
+    return total / np.bincount(units)[:, None]
+
+
+def _in_order(priors: Priors, classes: np.ndarray) -> Priors:
+    if not isinstance(priors, Mapping | pd.Series):
+        return priors
+    if set(priors.keys()) != set(classes):
+        raise InputError(
+            f"priors names {listing(priors.keys())}, but the classes are {listing(classes)}."
+        )
+    return [priors[name] for name in classes]
+
+
 def _given(priors: Priors, classes: np.ndarray) -> np.ndarray:
     if isinstance(priors, str):
         if priors != "uniform":
@@ -87,13 +130,7 @@ def _given(priors: Priors, classes: np.ndarray) -> np.ndarray:
                 f"Unknown priors {priors!r}. Give 'uniform', probabilities, or a formula: '~ age'."
             )
         return np.full(len(classes), 1 / len(classes))
-    if isinstance(priors, Mapping | pd.Series):
-        if set(priors.keys()) != set(classes):
-            raise InputError(
-                f"priors names {listing(priors.keys())}, but the classes are {listing(classes)}."
-            )
-        priors = [priors[name] for name in classes]
-    given = as_numbers(priors, "priors")
+    given = as_numbers(_in_order(priors, classes), "priors")
     if given.shape != classes.shape or not (given > 0).all() or abs(given.sum() - 1) > 1e-3:
         raise InputError(
             f"priors must give each of the classes {listing(classes)} a positive probability, "

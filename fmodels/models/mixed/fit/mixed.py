@@ -114,6 +114,10 @@ class MixedFit(Analysis[OptionsT, Curves], SampledFit[OptionsT, Curves]):
             raise InputError("Outlier scores need FMM(errors='laplace').")
         transform, mixing = self.units.transform, self.chains.averages["mixing"]
         labels = self.data.covariates.index[self.data.observed]
+        if (spikes := self.units.spikes) is not None:  # what Laplace errors would have made of them
+            wild = np.zeros((len(mixing), self.data.domain.size))
+            wild[spikes.rows, spikes.points] = spikes.excess
+            mixing = mixing + np.abs(transform.forward(wild)) / (np.sqrt(2) * self.units.scale)
         if not pointwise:
             return xr.DataArray(
                 mixing.mean(axis=1), {"curve": np.asarray(labels)}, ["curve"], "score"
@@ -179,6 +183,8 @@ class MixedFit(Analysis[OptionsT, Curves], SampledFit[OptionsT, Curves]):
             notes.append(f"{real.size} missing values in {len(set(real))} curves were sampled.")
         if empty := (~self.data.observed).sum():
             notes.append(f"{empty} curves have no values.")
+        if self.units.spikes is not None:
+            notes += self.units.spikes.notes
         if len(self.units.scale) < self.data.domain.size:
             notes.append(
                 f"The basis keeps {len(self.units.scale)} of {self.data.domain.size} coefficients."
@@ -272,7 +278,9 @@ class MixedFit(Analysis[OptionsT, Curves], SampledFit[OptionsT, Curves]):
         seen = 1 - np.isnan(self.data.values[observed]).mean(axis=0).ravel()
         layout = self.design, self.layout, self.layout.nodes[observed]
         found = self.units, self.chains, self.unshrunk
-        return Learned(values[observed], seen, *layout, *found, self.model.robust)
+        values, spikes = values[observed], self.units.spikes
+        values = values if spikes is None else spikes.removed_from(values)
+        return Learned(values, seen, *layout, *found, self.model.robust)
 
     def _filled(self, choose: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The values (n, T), with what `choose` makes of the gaps' draws."""

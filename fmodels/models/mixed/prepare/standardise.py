@@ -10,6 +10,7 @@ from fmodels.data.errors import listing
 from fmodels.data.formula import Design, build_design, check_replicated
 from fmodels.likelihood.filling import first_guess
 from fmodels.likelihood.learned import LEAST_DOF
+from fmodels.likelihood.spikes import Screen
 from fmodels.models.mixed.kernels.problem import Problem
 from fmodels.models.mixed.prepare import gap_batches
 from fmodels.models.mixed.prepare.columns import centre, whiten
@@ -40,10 +41,15 @@ def prepare(model: Options, curves: Curves, layout: Layout) -> tuple[Problem, Un
         raise InputError(f"The variance groups {listing(empty)} have no values. Drop their rows.")
 
     fixed = centre(design)
-    guess = first_guess(values, missing)
+    guess, spikes = first_guess(values, missing), None
+    learned = model.correlation == "learned" and len(values) - len(design.names) >= LEAST_DOF
+    if model.robust and learned:
+        rows = fixed.matrix, [(term.codes, term.values) for term in design.random]
+        screen = Screen.of(guess, *rows, curves.values.shape[1:])
+        spikes = screen.spikes(values, screen.residuals(values, *rows))
+        guess = first_guess(spikes.removed_from(values), missing)
     level = guess.mean() if fixed.constant.any() else 0.0
     transform = model.basis.build(guess - level, curves.axes)
-    learned = model.correlation == "learned" and len(values) - len(design.names) >= LEAST_DOF
     shape = curves.values.shape[1:] if learned else None
     transform = _fitted_to(transform, guess - level, fixed.matrix, missing, shape)
     coefficients = transform.forward(guess - level)
@@ -78,6 +84,7 @@ def prepare(model: Options, curves: Curves, layout: Layout) -> tuple[Problem, Un
         gap_scale=gaps.scale,
         unobserved=gaps.unobserved,
         learned=learned,
+        spikes=spikes,
     )
     return problem._replace(prior=prior), units
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from fmodels.bases import Transform
 from fmodels.data.formula import RandomTerm
 from fmodels.data.registry import storable
+from fmodels.likelihood.spikes import Spikes
 
 
 @storable
@@ -41,6 +42,7 @@ class Units:
         gap_guess, gap_scale: Such a value is `gap_guess + gap_scale * draw`.
         unobserved: The nodes of the layout that have no curve, in the order of the draws.
         learned: Whether the covariance along the curve is learned.
+        spikes: Those that a robust model mended. Their rows count the curves that have values.
     """
 
     transform: Transform
@@ -55,6 +57,7 @@ class Units:
     gap_scale: float
     unobserved: np.ndarray
     learned: bool = False
+    spikes: Spikes | None = None
 
     def levels_of(self, index: int) -> slice:
         """Where a random term lies among the draws of u."""
