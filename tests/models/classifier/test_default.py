@@ -52,7 +52,7 @@ def test_the_member_that_the_data_need_leads(needed):
     model = fm.FMMClassifier(inference="variational").fit(x[:160], y[:160])
     assert model.weights_["seen"].idxmax() == needed
     assert model.weights_["seen"].sum() == pytest.approx(1)
-    assert model.member_log_loss_["seen"]["mixed"] > 0.6
+    assert model.held_out_log_loss_["seen"] < model.member_log_loss_["seen"]["mixed"] / 2
     assert model.score(x[160:], y[160:]) > 0.85
 
 
