@@ -75,7 +75,7 @@ def leading_labels(numbers: np.ndarray, unread: np.ndarray) -> int:
     column, rest = numbers[:, count], numbers[:, count + 1 :]
     if not rest.size or len(column) < 3:
         return count
-    classes = (column % 1 == 0).all() and column.std() > 0 and _fractional(rest) > 0.5
+    classes = (column == np.floor(column)).all() and column.std() > 0 and _fractional(rest) > 0.5
     return count + int(classes or _stands_out(column, rest))
 
 

@@ -75,6 +75,7 @@ class Checks:
         """Between residuals some points apart, averaged along the curve: data and replicates."""
         shape = self.study.data.values.shape[1:]
         lags = np.unique(np.geomspace(1, max(shape[-1] // 2, 1), 20).astype(int))
+        lags = lags[lags < shape[-1]]
         rows = []
         for residuals in self.residuals:
             unit = (residuals * quotient(1.0, np.linalg.norm(residuals, axis=0))).reshape(
@@ -105,6 +106,15 @@ class Checks:
 
     def _gaussian(self, rng: np.random.Generator) -> list[np.ndarray]:
         residuals = np.nan_to_num(self.values - self.fitted)
+        if self.study.learned:  # the residuals' own covariance, without a T x T matrix
+            count = len(residuals)
+            root = (
+                np.linalg.qr(residuals, mode="r")
+                / max(count - len(self.study.design.names), 1) ** 0.5
+            )
+            return [
+                self.fitted + rng.normal(size=(count, len(root))) @ root for _ in range(_REPLICATES)
+            ]
         density, transform = predictive.residual_density(self.study, residuals, len(residuals) - 1)
         noise = (density.sample(rng, len(residuals)) for _ in range(_REPLICATES))
         return [self.fitted + transform.inverse(rows) for rows in noise]
@@ -134,6 +144,8 @@ class Checks:
 
     def _correlation(self) -> list[str]:
         gaps = self.correlations["data"] - self.correlations["model"]
+        if gaps.empty:
+            return []
         lag = gaps.abs().idxmax()
         if abs(gaps[lag]) < 0.1 + len(self.values) ** -0.5:
             return []

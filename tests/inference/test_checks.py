@@ -111,3 +111,9 @@ def test_arviz_gets_the_data_the_likelihood_and_predictive_draws(three_groups):
     assert tree["log_likelihood"]["y"].dims == ("chain", "draw", "curve")
     with warnings.catch_warnings(action="ignore"):  # of its own weights
         assert len(arviz.loo(tree, pointwise=True).pareto_k) == 48
+
+
+def test_a_learned_covariance_raises_no_false_alarm():
+    values = np.random.default_rng(0).normal(size=(24, 20)).cumsum(axis=1)
+    curves = fm.Curves(values, covariates={"g": np.resize(["a", "b"], 24)})
+    assert fm.GMRFAnova("~ g").fit(curves, progress=False).findings() == []

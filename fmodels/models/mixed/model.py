@@ -92,7 +92,12 @@ class _Mixed(SampledModel[MixedFitT, Curves]):
             return settings
         by_curve = self.robust or not data.complete.all()
         names, random = parse(self.formula).var_names, self.formula.count("|")
-        if isinstance(self, FMM) and not by_curve and len(names) < 2 and not random:
+        if (
+            isinstance(self, FMM)
+            and len(names) < 2
+            and len(data) >= 10
+            and not (by_curve or random)
+        ):
             return settings  # its draws are as good as independent already
         work = data.values[0].size * (1 + len(data) / 8 * by_curve) * (1 + 2 * random)
         return replace(settings, thin=int(np.clip(_THINNING_WORK // work, settings.thin, 20)))

@@ -106,3 +106,11 @@ def test_bands_hold_on_real_curves(family):
     assert ours["covered"].mean() > 0.95 - z_limit(1) * np.sqrt(0.05 * 0.95 / len(ours))
     assert min(ours["differences"].mean(), ours["averages"].mean()) > 0.87
     assert ours["width"].mean() < 1.1 * plain["width"].mean()
+
+
+def test_the_residual_covariance_pools_the_variance_groups():
+    side = np.repeat(["l", "r"], [10, 30])
+    values = np.random.default_rng(0).normal(size=(40, 12)) * np.where(side == "l", 3, 1)[:, None]
+    fit = fm.FMM("~ 1", variance_by="side").fit(fm.Curves(values, None, {"side": side}), 0, False)
+    parts = [fit.covariance_of(f"residual[{name}]") for name in "lr"]
+    np.testing.assert_allclose(fit.covariance_of(), (parts[0] + 3 * parts[1]) / 4)

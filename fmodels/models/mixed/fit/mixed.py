@@ -319,6 +319,10 @@ class MixedFit(Analysis[OptionsT, Curves], SampledFit[OptionsT, Curves]):
         )
 
     def _covariance(self, name: str) -> np.ndarray:
+        if name == "residual" and name not in self.variance_terms:  # pooled over the groups
+            shares = np.bincount(self._groups) / len(self._groups)
+            groups = zip(shares, self.variance_terms, strict=False)
+            return np.sum([share * self._covariance(term) for share, term in groups], axis=0)
         name = self._variance_name(name)
         if self._learned is not None:
             return self._learned.covariance(name, self.variance_terms)[0].matrix(
