@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import ndimage, special
 
 from fmodels.data.registry import storable
 from fmodels.likelihood.arrays import blocks
@@ -74,7 +74,7 @@ class Screen(NamedTuple):
         # The scale keeps the random effects, so that it serves a new level too. The p smallest
         # residuals are those that the regression passes through.
         sizes = np.sort(np.abs(residuals), axis=0)[min(x.shape[1], len(x) - 1) :]
-        scale = np.median(sizes, axis=0) / stats.norm.ppf(0.75)
+        scale = np.median(sizes, axis=0) / special.ndtri(0.75)
         # Where most curves agree exactly, as on a blank margin, the others are not all spikes.
         tied = sizes[len(sizes) // 4] <= 1e-3 * np.sqrt(np.mean(sizes**2, axis=0))
         tied &= (np.diff(np.sort(values, axis=0), axis=0) == 0).mean(axis=0) > 0.2
@@ -87,7 +87,7 @@ class Screen(NamedTuple):
                 rows = (levels == level) & (z != 0)
                 random[-1][level] = _median_regression(z[rows, None], residuals[rows])[0]
             residuals = residuals - z[:, None] * random[-1][levels]
-        start = max(_START, stats.t.isf(1e-5, 0.37 * len(sizes) + 2))  # a median's efficiency
+        start = max(_START, -special.stdtrit(0.37 * len(sizes) + 2, 1e-5))  # a median's efficiency
         return cls(fixed, random, scale, float(start), shape)
 
     def residuals(self, values: np.ndarray, x: np.ndarray, terms: Sequence[Term]) -> np.ndarray:
@@ -105,7 +105,7 @@ class Screen(NamedTuple):
             own = mended[row].reshape(self.shape)
             usual = _running_median(own)
             # A curve that is rough all along is left to the heavy tails.
-            roughness = max(np.median(np.abs(own - usual)) / stats.norm.ppf(0.75), 1.0)
+            roughness = max(np.median(np.abs(own - usual)) / special.ndtri(0.75), 1.0)
             size = np.minimum(np.abs(own), np.abs(own - usual)) / roughness
             found = ndimage.binary_propagation(size > self.start, mask=size > _EDGE)
             wild[row] = found.ravel() & ~np.isnan(values[row])

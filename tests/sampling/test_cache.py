@@ -112,3 +112,15 @@ def test_chains_follow_the_workers_unless_the_user_chooses(monkeypatch):
     options = [{}, {"draws": 9}, {"chains": 3}]
     chosen = [model.prepare(curves, **given).payload.settings for given in options]
     assert [(s.chains, s.draws) for s in chosen] == [(4, 250), (2, 9), (3, 500)]
+
+
+def test_a_plain_fit_needs_no_slow_import():
+    script = """
+import sys, numpy as np, fmodels as fm
+curves = fm.Curves(np.random.default_rng(0).normal(size=(12, 20)), None, {"g": ["a", "b"] * 6})
+fm.FMM("~ g").fit(curves, progress=False).effect("g[b]").band()
+print(*sys.modules)
+"""
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    slow = {"scipy.stats", "scipy.interpolate", "scipy.optimize", "formulae", "matplotlib", "arviz"}
+    assert "fmodels.models.mixed" in loaded and not slow.intersection(loaded)
