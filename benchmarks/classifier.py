@@ -1,6 +1,6 @@
 """FMMClassifier with its defaults: beside other classifiers on the same folds, and its speed.
 
-The design was chosen on the tasks marked *, and then left alone. The simple baselines' best is
+The design was chosen on the tasks marked *, and not on the others. The simple baselines' best is
 picked for each task with hindsight.
 """
 
@@ -52,7 +52,7 @@ def cells(figures, best):
 
 
 def measure(model, curves, folds):
-    """The AUC and log loss of a classifier, or of a peer's name, over the folds' test curves."""
+    """For a classifier or a peer's name: the folds' mean AUC, the log loss, and the pooled AUC."""
     y, found = curves.covariates["status"].to_numpy(), []
     warnings.simplefilter("ignore")
     for train, test in folds:
@@ -61,11 +61,12 @@ def measure(model, curves, folds):
         else:
             found.append(model.fit(curves[train], y[train]).predict_proba(curves[test]))
     truth, chances = y[np.concatenate([test for _, test in folds])], np.vstack(found)
-    return roc_auc_score(truth, chances[:, 1]), log_loss(truth, chances)
+    within = [roc_auc_score(y[test], p[:, 1]) for (_, test), p in zip(folds, found, strict=True)]
+    return np.mean(within), log_loss(truth, chances), roc_auc_score(truth, chances[:, 1])
 
 
 def both(figures):
-    return "AUC {:.3f}, log loss {:.3f}".format(*figures)
+    return "AUC {0:.3f} (pooled {2:.3f}), log loss {1:.3f}".format(*figures)
 
 
 def pancreas():

@@ -15,6 +15,8 @@ def train(options: argparse.Namespace, curves: "fm.Curves", outputs: Outputs) ->
     print(f"Trained on {len(curves)} curves of {len(classifier.classes_)} classes.")
     for name, loss in classifier.held_out_log_loss_.items():
         print(f"  Held-out log loss, {name}: {loss:.3f}")
+    weights = classifier.weights_["seen"].sort_values(ascending=False)
+    print("  Weights: " + ", ".join(f"{name} {weight:.2f}" for name, weight in weights.items()))
     figure = curves.plot(by=options.label).get_figure(root=True)
     assert figure is not None
     figure.savefig(outputs.path(".png"), dpi=150)

@@ -69,6 +69,17 @@ def test_variances_tend_to_the_true_densities():
     np.testing.assert_allclose(np.diff(member.scores(x[:50])[0]), np.diff(expected), 0.04, 0.04)
 
 
+def test_factored_tends_to_the_density_of_a_factor_model():
+    rng, labels, d = np.random.default_rng(0), np.arange(20_000) % 2, 100
+    loadings, shift = rng.normal(size=(2, d)), 1.0 * (np.arange(d) < 4)
+    x = rng.normal(size=(20_000, 2)) @ loadings + rng.normal(size=(20_000, d))
+    x += np.outer(labels, shift)
+    member = members.factored(members.Sample(x, labels, 2, np.ones(d), np.ones(d, int)))
+    expected = (x[:200] - shift / 2) @ np.linalg.solve(loadings.T @ loadings + np.eye(d), shift)
+    # Principal components differ from factors by order rank / d, and the means err by sqrt(d / n).
+    assert np.std(np.diff(member.scores(x[:200])[0])[:, 0] - expected) < 0.15 * expected.std()
+
+
 def test_details_are_the_stationary_wavelet_transform():
     curve = np.zeros((1, 256))
     curve[0, 120:136] = np.random.default_rng(0).normal(size=16)  # so the ends play no part

@@ -18,6 +18,7 @@ from fmodels.models.classifier.kernels.variational import Plain, approximate
 PENALTIES = 10.0 ** np.arange(-5, 1.6, 0.5)  # as shares of the features' total sum of squares
 DOUBTS = 10.0 ** np.arange(-2, 2)  # multiples of Ledoit and Wolf's odds on the diagonal
 POOLINGS = np.array([0, 0.5, 0.9])  # the pooled variance's share in each class's
+RANKS = (2, 5, 12)
 _LANDMARKS = 1000  # curves that span the kernel, which keeps its cost linear in the others
 
 
@@ -82,18 +83,38 @@ class Member(NamedTuple):
 
 def variances(sample: Sample) -> Member:
     """The mixed model's shrunk means, with a variance for each class and coefficient."""
-    n, count = len(sample.labels), sample.n_classes
     mean, scale = sample.features.mean(axis=0), np.ones(len(sample.sizes))
-    rows = np.eye(count) - np.bincount(sample.labels, minlength=count) / n
-    rows[:, 0] = 1
-    x, none = np.broadcast_to(rows, (n, count, count)), np.empty((n, 0), int)
-    cases, model = Cases(sample.features - mean, x, none, none), Plain("spike_slab", "class")
-    fit = approximate(model, cases, sample.labels, sample.levels)
-    own = fit.s + POOLINGS[:, None, None] * (fit.s.mean(axis=0) - fit.s)
-    means = rows @ fit.b
+    means, each = _shrunk_means(sample.features - mean, sample, "class")
+    own = each + POOLINGS[:, None, None] * (each.mean(axis=0) - each)
     weights = np.concatenate([means / own, -0.5 / own], axis=2).swapaxes(1, 2)
     intercept = -(means**2 / own + np.log(own)).sum(axis=2)[:, None] / 2
     return Member(mean, scale, weights, intercept, squared=True)
+
+
+def factored(sample: Sample) -> Member:
+    """The mixed model of what a few principal components leave, and normal classes of those."""
+    n, mean = len(sample.labels), sample.features.mean(axis=0)
+    scale = _spread(sample.features - mean)
+    v, indicators = (sample.features - mean) / scale, np.eye(sample.n_classes)[sample.labels]
+    (values, axes), weights, intercepts = _spectrum(v), [], []
+    for rank in np.minimum(RANKS, min(len(values) // 2, n // 5)):
+        leading = slice(len(values) - rank, None)
+        scoring = axes[:, leading] / np.sqrt(values[leading] / n)
+        scores = v @ scoring
+        centres = sample.class_means(scores)
+        within = scores - indicators @ centres
+        gram = within.T @ within + np.eye(rank)
+        loadings, on_scores = (
+            np.linalg.solve(gram, within.T @ v),
+            n * np.linalg.solve(gram, centres.T),
+        )
+        rest = v - scores @ loadings
+        spread = _spread(rest)
+        means, variance = _shrunk_means(rest / spread, sample, None)
+        on_rest = (means / variance / spread).T
+        weights.append(on_rest + scoring @ (on_scores - loadings @ on_rest))
+        intercepts.append((means**2 / variance).sum(axis=1) + (centres * on_scores.T).sum(axis=1))
+    return Member(mean, scale, np.array(weights), -np.array(intercepts)[:, None] / 2)
 
 
 def covariance(sample: Sample) -> Member:
@@ -139,8 +160,22 @@ def shifts(sample: Sample) -> Member:
 
 
 TRAINERS: dict[str, Callable[[Sample], Member]] = {
-    trainer.__name__: trainer for trainer in (variances, covariance, ridge, kernel, shifts)
+    trainer.__name__: trainer
+    for trainer in (variances, factored, covariance, ridge, kernel, shifts)
 }
+
+
+def _shrunk_means(
+    centred: np.ndarray, sample: Sample, variance_by: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The classes' means under the spike and slab, and the residual variances."""
+    n, count = len(sample.labels), sample.n_classes
+    rows = np.eye(count) - np.bincount(sample.labels, minlength=count) / n
+    rows[:, 0] = 1
+    none = np.empty((n, 0), int)
+    cases = Cases(centred, np.broadcast_to(rows, (n, count, count)), none, none)
+    fit = approximate(Plain("spike_slab", variance_by), cases, sample.labels, sample.levels)
+    return rows @ fit.b, fit.s
 
 
 def _halfway(sample: Sample) -> tuple[np.ndarray, np.ndarray]:

@@ -62,8 +62,8 @@ class FMMClassifier(Answers):
             "mcmc" if that model is alone or the sampler has an option. Otherwise it predicts
             by the variational fit, and samples `fit_` when that is first read.
         warmup, draws, thin, chains, dtype, max_memory, checkpoint, progress: As for `FMM.fit`.
-        members: Some of "mixed", "variances", "covariance", "ridge", "kernel" and "shifts". By
-            default, all. "mixed" alone is the paper's model.
+        members: Some of "mixed", "variances", "factored", "covariance", "ridge", "kernel" and
+            "shifts". By default, all. "mixed" alone is the paper's model.
         keep_random: As for `FMM`.
 
     Attributes:
