@@ -50,6 +50,7 @@ nav:
       - docs/profile.md
       - docs/classifier.md
       - docs/gmrf.md
+      - docs/disease.md
       - docs/dirichlet.md
   - Reference:
       - docs/api/data.md

@@ -14,13 +14,15 @@ _YES_OR_NO = argparse.BooleanOptionalAction
 FILE = ("encoding", "sep", "decimal", "sheet", "skip", "max_bytes")
 WIDE = ("curves_in", "header", "prefix")
 GRAPH = (*FILE, "format", "header", "weights")
+GMRF = ("family", "trials", "exposure", "constant", "dispersion")
+PRIORS = {"walk": "RandomWalk", "ar1": "AR1", "iid": "IID", "besag": "Besag", "bym2": "BYM2"}
 GROUPED = {"gp": "GPAnova", "sdp": "SDPAnova", "hdp": "HDPAnova", "nested": "NestedHDPAnova"}
 # The flags that each model needs, and the others that it takes.
 _MODELS = {
     "fmm": (["formula"], []),
     "fcar": (["formula", "graph"], ["area", "subject"]),
     "profile": (["formula", "graph"], ["area"]),
-    "gmrf": (["formula"], ["graph", "readings", "family", "trials", "exposure"]),
+    "gmrf": (["formula"], ["graph", "area", "readings", *GMRF, "prior"]),
     **{name: (["group"], []) for name in ("gp", "sdp", "hdp")},
     "nested": (["group", "readings"], ["profile"]),
     "classifier": (["label"], ["formula"]),
@@ -53,6 +55,9 @@ def parser() -> argparse.ArgumentParser:
     add("--family", help="gmrf: such as poisson or binomial")
     add("--trials", metavar="COLUMN", help="gmrf: a binomial's numbers of trials")
     add("--exposure", metavar="COLUMN", help="gmrf: what multiplies the mean of a count")
+    add("--constant", metavar="FORMULA", help="gmrf: effects that are the same everywhere")
+    add("--dispersion", metavar="FORMULA", help="gmrf: how the noise varies")
+    add("--prior", choices=PRIORS, help="gmrf: by default walk, or besag on one map")
     add("--group", metavar="COLUMN", help="gp, sdp, hdp, nested: one column, or two as a,b")
     add("--profile", metavar="COLUMN", help="nested: which readings share a profile")
     add("--label", metavar="COLUMN", help="classifier: the classes to learn")
@@ -117,7 +122,7 @@ def _settle_model(options: argparse.Namespace) -> str | None:
         return f"--apply does not go with --model {options.model}"
     if example:
         defaults = {"formula": "~ 0 + region", "area": "id", "group": "region", "label": "region"}
-        for name in defaults.keys() & {*needed, *(["area"] if "area" in allowed else [])}:
+        for name in defaults.keys() & {*needed, *(["area"] if "graph" in needed else [])}:
             setattr(options, name, getattr(options, name) or defaults[name])
     for name in needed:
         if getattr(options, name) is None and not (example and name == "graph"):

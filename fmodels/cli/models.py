@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import fmodels as fm
-from fmodels.cli.arguments import FILE, GRAPH, GROUPED, WIDE, given
+from fmodels.cli.arguments import FILE, GMRF, GRAPH, GROUPED, PRIORS, WIDE, given
 
 if TYPE_CHECKING:
     from fmodels.models.analysis import Analysis
@@ -37,11 +37,25 @@ def model_of(options: argparse.Namespace, graph: "fm.Graph | None") -> "Model[An
             **given(options, ("profile",), keep_none=False),
         )
     if options.model == "gmrf":
-        prior = fm.RandomWalk() if graph is None or options.graph is None else fm.Besag(graph)
-        chosen = given(options, ("family", "trials", "exposure"), keep_none=False)
-        return fm.GMRFAnova(options.formula, prior, **chosen)
+        return _gmrf(options, graph if options.graph else None)
     if graph is None or options.model == "fmm":
         return fm.FMM(options.formula)
     if options.model == "profile":
         return fm.ProfileFCAR(options.formula, graph, area=options.area)
     return fm.FCAR(options.formula, graph, area=options.area, subject=options.subject)
+
+
+def _gmrf(options: argparse.Namespace, graph: "fm.Graph | None") -> "fm.GMRFAnova":
+    """With --area the graph's areas each have a function of time, and without it they are one map."""
+    chosen = given(options, GMRF, keep_none=False)
+    name = options.prior or ("besag" if graph and not options.area else "walk")
+    spatial = name in ("besag", "bym2")
+    if spatial and graph is None:
+        raise fm.InputError(f"--prior {name} needs --graph.")
+    if graph and not (spatial or options.area):
+        raise fm.InputError(f"With --prior {name}, --graph needs --area.")
+    prior = getattr(fm, PRIORS[name])(*[graph] * spatial)
+    if options.area:
+        chosen |= {"graph": prior if spatial else graph, "area": options.area}
+        prior = fm.RandomWalk() if spatial else prior
+    return fm.GMRFAnova(options.formula, prior, **chosen)

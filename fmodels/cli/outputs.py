@@ -4,7 +4,7 @@ from itertools import count
 from pathlib import Path
 
 _PACKED = (".gz", ".bz2", ".xz", ".zip")
-_TABLES = ("tests", "means", "contrasts", "regions", "effects", "predictions")
+_TABLES = ("tests", "means", "contrasts", "regions", "effects", "risks", "predictions")
 _ENDINGS = (".nc", ".png", ".html", *(f".{name}.csv" for name in _TABLES))
 
 

@@ -121,6 +121,11 @@ class Checks:
 
     def _spread(self) -> list[str]:
         own, *others = (np.nanmean(residuals**2) ** 0.5 for residuals in self.residuals)
+        if not isinstance(self.study.data, Curves) and own < np.mean(others) / 1.3:
+            # A replicate's residual holds the doubt about its mean, so the data's must hold it too.
+            band = self.study.fit.fitted_band(0.683)
+            doubt = self.study.flat((band["upper"] - band["lower"]).to_numpy()) / 2
+            own = min(np.sqrt(own**2 + np.mean(doubt**2)), np.mean(others))
         ratio = own / max(np.mean(others), 1e-300)
         if abs(np.log(ratio)) < max(np.log(1.3), 5 * np.std(np.log(others))):
             return []

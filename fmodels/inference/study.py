@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from fmodels.data.formula import Design, build_design
 from fmodels.data.tables import factor
 from fmodels.likelihood.filling import first_guess
 from fmodels.results import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Neighbours(NamedTuple):
@@ -56,6 +59,7 @@ class Study:
         replicate: New curves (n, T). By default they are Gaussian, with `covariance_of()`.
         area: The column of areas, if each has its own function in the model. Means are for the
             average area, and areas are not independent units.
+        maps, risks: For counts by area: the report's figures by title, and its table.
     """
 
     fit: Fit
@@ -70,6 +74,8 @@ class Study:
     response: Response | None = None
     replicate: Callable[[np.random.Generator], np.ndarray] | None = None
     area: str | None = None
+    maps: Callable[[], dict[str, "Figure"]] = dict
+    risks: Callable[[], pd.DataFrame] | None = None
 
     @property
     def data(self) -> Curves | Observations:

@@ -34,6 +34,7 @@ def write_page(results: Results, path: FilePath, title: str | None = None) -> Pa
         "Data": _data,
         "Tests": _tests,
         "Means and contrasts": _contrasts,
+        "Maps": _maps,
         "Effects": _effects,
         "Checks": _checks,
         "Methods": _methods,
@@ -90,6 +91,12 @@ def _contrasts(results: Results) -> Iterator[str]:
             yield _text(f"These are the {_ROWS} widest of {len(regions)} regions.")
             regions = regions.nlargest(_ROWS, "points").sort_index()
         yield _table(regions) if len(regions) else _text("The joint band includes 0 everywhere.")
+
+
+def _maps(results: Results) -> Iterator[str]:
+    for title, figure in results.study.maps().items():
+        yield f"<h3>{escape(title)}</h3>"
+        yield _image(figure, title)
 
 
 def _effects(results: Results) -> Iterator[str]:

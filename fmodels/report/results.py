@@ -65,7 +65,7 @@ class Results:
             if frames:
                 key = "term" if title == "effects" else "factor"
                 tables[title] = pd.concat(frames, names=[key]).reset_index(0)
-        return tables
+        return tables | ({"risks": self.study.risks()} if self.study.risks else {})
 
     def sentences(self) -> list[str]:
         """Each term's answer, with indented lines on where its levels differ."""

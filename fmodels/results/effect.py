@@ -133,11 +133,16 @@ class Effect:
         """Where the function avoids 0.
 
         With probability `level`, it keeps its estimated sign at all points of `set` at once.
-        `function` is the highest level at which each point belongs to that set.
+        `function` is the highest level at which each point belongs to that set, and `positive` and
+        `negative` are the set's two parts. `marginal` is each point's own probability of its sign.
         """
         check_share("level", level)
-        function = self._contour_avoiding()
-        return self._dataset(function=function, set=function >= level)
+        function, (above, below) = self._contour_avoiding(), self._signs()
+        inside, up = function >= level, above >= below
+        parts = {"positive": inside & up, "negative": inside & ~up}
+        return self._dataset(
+            function=function, set=inside, **parts, marginal=np.maximum(above, below)
+        )
 
     def regions(self, level: float = 0.95) -> pd.DataFrame:
         """A table of the regions where the simultaneous band excludes 0."""
@@ -239,7 +244,7 @@ class Effect:
     def plot_excursion(
         self, ax: "Axes | None" = None, level: float = 0.95, **options: Any
     ) -> "Axes":
-        """Draw the contour-avoiding function and its set, and return the axes."""
+        """Draw the joint and marginal probabilities and the set's parts, and return the axes."""
         from fmodels.results.plots import plot_excursion
 
         return plot_excursion(ax, self.excursion(level), self.name, level, **options)
@@ -310,6 +315,10 @@ class Effect:
     def _quantiles(self, shares: list[float]) -> np.ndarray:
         """Pointwise quantiles. A method that knows its marginals overrides this."""
         return bands.quantiles(self._flat, shares)
+
+    def _signs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each point's probability of lying above 0, and below."""
+        return (self._flat > 0).mean(axis=0), (self._flat < 0).mean(axis=0)
 
     def _contour_avoiding(self) -> np.ndarray:
         """A method that can integrate its joint distribution overrides this."""

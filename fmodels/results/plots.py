@@ -160,8 +160,10 @@ def plot_excursion(
         return plot_field(ax, function, title, flags, **{"vmin": 0, "vmax": 1} | options)
     ax, grid = axes_or_new(ax), function["t"].to_numpy()
     ax.plot(grid, function, **{"color": BLUE, "label": "contour avoiding", **options})
+    ax.plot(grid, excursion["marginal"], color="0.4", linestyle="--", linewidth=1, label="marginal")
     ax.set_ylim(-0.06, 1.03)
-    _mark(ax, grid, flags, f"{100 * level:g}% set")
+    for part, colour in (("positive", RED), ("negative", BLUE)):
+        _mark(ax, grid, excursion[part].to_numpy(), f"{100 * level:g}% set, {part}", colour)
     label_axes(ax, function, title)
     legend(ax)
     return ax
@@ -175,7 +177,7 @@ def legend(ax: Axes) -> None:
     )
 
 
-def _mark(ax: Axes, grid: np.ndarray, flags: np.ndarray, label: str) -> None:
+def _mark(ax: Axes, grid: np.ndarray, flags: np.ndarray, label: str, colour: str = RED) -> None:
     """A bar along the foot of the axes under the flagged points."""
     if not flags.any():
         return
@@ -183,4 +185,6 @@ def _mark(ax: Axes, grid: np.ndarray, flags: np.ndarray, label: str) -> None:
     edges = np.concatenate([grid[:1], middles, grid[-1:]])
     corners, where = np.repeat(edges, 2)[1:-1], np.repeat(flags, 2)
     foot = ax.get_xaxis_transform()
-    ax.fill_between(corners, 0, 0.025, where=where.tolist(), transform=foot, color=RED, label=label)
+    ax.fill_between(
+        corners, 0, 0.025, where=where.tolist(), transform=foot, color=colour, label=label
+    )

@@ -2,7 +2,13 @@
 
 from fmodels.simulate.classifier import labelled_spectra
 from fmodels.simulate.dirichlet import gp_groups, level_readings, shared_atom_groups
-from fmodels.simulate.gmrf import anova_births, anova_curves, anova_globe, anova_surfaces
+from fmodels.simulate.gmrf import (
+    anova_births,
+    anova_curves,
+    anova_globe,
+    anova_surfaces,
+    area_counts,
+)
 from fmodels.simulate.mixed import copy_number_map, spiky_spectra
 from fmodels.simulate.profile import fcar_curves
 
@@ -11,6 +17,7 @@ __all__ = [
     "anova_curves",
     "anova_globe",
     "anova_surfaces",
+    "area_counts",
     "copy_number_map",
     "fcar_curves",
     "gp_groups",

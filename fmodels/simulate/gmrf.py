@@ -1,4 +1,4 @@
-"""The designs of Yue, Bolin, Rue and Wang (2019). Each returns the data and the true effects."""
+"""The designs of Yue and others (2019), and a disease map. Each returns the data and the truth."""
 
 from typing import Any
 
@@ -129,3 +129,30 @@ def _respond(eta: np.ndarray, family: str, rng: np.random.Generator) -> np.ndarr
         case "negative_binomial":
             return rng.negative_binomial(10, 10 / (10 + np.exp(eta)))
     return rng.gamma(10, np.exp(eta) / 10)
+
+
+def area_counts(
+    graph: Graph, periods: int = 12, expected: float = 1.0, seed: int = 0
+) -> tuple[Observations, Truth]:
+    """Poisson counts by area and period, with about `expected` cases a cell.
+
+    The log risk is a common trend, a map, and two smooth waves whose size varies over the graph.
+    Half of the map's variance is independent between areas. The truth is `risk`, areas by periods.
+    """
+    check_count("periods", periods, least=3)
+    rng, size, t = np.random.default_rng(seed), len(graph), np.linspace(0, 1, periods)
+    smooth = rng.normal(size=(size, 3))
+    for _ in range(4):
+        smooth = (smooth + graph.adjacency @ smooth) / (1 + graph.degree[:, None])
+    smooth = (smooth - smooth.mean(axis=0)) / smooth.std(axis=0)
+    on_map = 0.25 * (smooth[:, :1] + rng.normal(size=(size, 1)))
+    waves = 0.3 * smooth[:, 1:] @ np.cos(np.pi * np.outer([1, 2], t))
+    risk = np.exp(0.4 * np.sin(5 * t) + on_map + waves)
+    exposure = expected * rng.gamma(4, 1 / 4, (size, 1)).repeat(periods, axis=1)
+    table = {
+        "area": graph.ids.repeat(periods),
+        "period": np.tile(np.arange(1, periods + 1), size),
+        "expected": exposure.ravel(),
+        "cases": rng.poisson(exposure * risk).ravel(),
+    }
+    return Observations(table, at="period", value="cases"), {"risk": risk}

@@ -40,6 +40,11 @@ CASES = {
     "gmrf": (fm.GMRFAnova("~ group"), HOLED, {}),
     "gmrf_readings": (fm.GMRFAnova("~ group"), READINGS, {}),
     "gmrf_counts": (fm.GMRFAnova("~ group", family="poisson", exposure="size"), COUNTS, {}),
+    "gmrf_areas": (
+        fm.GMRFAnova("~ group", graph=GRAPH, area="area"),
+        HOLED,
+        {"integration": "ccd"},
+    ),
 }
 REGRESSIONS = [name for name in CASES if name != "classifier"]
 

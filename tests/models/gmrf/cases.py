@@ -98,14 +98,65 @@ def twenty_hyperparameters(rng):
     return fm.GMRFAnova("~ " + " + ".join(table)), curves
 
 
+def broken_graph():
+    """Seven areas, a pair and an island."""
+    pairs = [(i, i + step) for i in range(6) for step in (1, 3) if i + step < 7] + [(7, 8)]
+    return fm.Graph.from_edges(pairs, range(10))
+
+
+def bym2(rng):
+    """A few cases an area. One area is blank."""
+    table = pd.DataFrame({"area": range(10), "x": rng.normal(size=10), "e": rng.uniform(1, 6, 10)})
+    table["y"] = rng.poisson(table.e * np.exp(np.cos(table.area) * 0.7 + table.x / 3))
+    model = fm.GMRFAnova("~ 1", fm.BYM2(broken_graph()), "poisson", exposure="e", constant="~ x")
+    return model, fm.Observations(table.drop(3), "area", "y")
+
+
+def space_time(rng):
+    """Half the counts are 0, a tenth are missing, and one area has none."""
+    table = pd.DataFrame({"area": np.arange(10).repeat(6), "t": np.tile(np.arange(6), 10)})
+    table = table.assign(x=rng.normal(size=60), e=rng.uniform(0.3, 1.5, 60))
+    eta = np.sin(table.t) / 2 + np.cos(table.area) / 2 + np.cos(table.area / 2 + table.t / 2) / 2
+    table["y"] = np.where(rng.random(60) < 0.1, np.nan, rng.poisson(table.e * np.exp(eta)))
+    options = {"exposure": "e", "constant": "~ x", "graph": broken_graph(), "area": "area"}
+    model = fm.GMRFAnova("~ 1", family="poisson", **options)
+    return model, fm.Observations(table[table.area != 3], "t", "y")
+
+
+def zero_inflated_poisson(rng):
+    counts = rng.poisson(np.exp(np.sin(T) + 1), (8, 16)) * (rng.random((8, 16)) > 0.3)
+    model = fm.GMRFAnova("~ group", {"Intercept": fm.AR1(), "*": fm.IID()}, "zero_inflated_poisson")
+    return model, fm.Curves(counts, T, {"group": np.repeat(["a", "b"], 4)})
+
+
+def zero_inflated_negative_binomial(rng):
+    counts = rng.negative_binomial(3, 3 / (3 + np.exp(np.sin(T) + 1.5)), (12, 16))
+    model = fm.GMRFAnova("~ 1", family="zero_inflated_negative_binomial")
+    return model, fm.Curves(counts * (rng.random(counts.shape) > 0.3), T)
+
+
+def varying_noise(rng):
+    second = np.arange(8)[:, None] % 2
+    values = rng.normal(np.sin(T) + second * np.cos(T), 0.2 * np.exp(T / 4 + second / 2))
+    model = fm.GMRFAnova("~ group", dispersion="~ group + t")
+    return model, fm.Curves(5 + 3 * values, T, {"group": list("ab" * 4)})
+
+
+def varying_shape(rng):
+    shape = 8 * np.exp(-T / 3)
+    values = rng.gamma(shape, np.exp(np.sin(T) / 2) / shape, (8, 16))
+    return fm.GMRFAnova("~ 1", family="gamma", dispersion="~ t"), fm.Curves(values, T)
+
+
 CASES = [two_way, ar1, bernoulli, sparse_binary, binomial, beta, poisson, negative_binomial, gamma]
-CASES += [twenty_hyperparameters]
+CASES += [bym2, space_time, zero_inflated_poisson, zero_inflated_negative_binomial]
+CASES += [varying_noise, varying_shape, twenty_hyperparameters]
 NAMES = [build.__name__ for build in CASES]
 
 
 def each(*names):
     """Parameters for a test. Every case compiles its own kernel, so most are marked slow."""
-    quick = ("ar1", "bernoulli", "binomial", "spectral")
+    quick = ("ar1", "bernoulli", "binomial", "spectral", "space_time")
     return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
 
 

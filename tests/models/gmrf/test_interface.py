@@ -166,7 +166,12 @@ def test_seasons_on_the_sphere_and_at_new_places():
     assert len(fit.to_arviz().posterior.data_vars) == len(fit.summary())
 
 
-@pytest.mark.parametrize("name", each("ar1", "binomial", "poisson"))
+@pytest.mark.parametrize(
+    "name",
+    each(
+        "ar1", "binomial", "poisson", "bym2", "space_time", "zero_inflated_poisson", "varying_noise"
+    ),
+)
 def test_a_saved_fit_comes_back_whole(name, tmp_path):
     fit = fitted(name)
     fit.save(tmp_path / "fit.nc")
@@ -177,11 +182,12 @@ def test_a_saved_fit_comes_back_whole(name, tmp_path):
 
 
 @pytest.mark.slow
-def test_float32_gives_the_same_answers():
-    model, curves = case("gamma")
+@pytest.mark.parametrize("name", ["gamma", "space_time", "zero_inflated_poisson", "varying_shape"])
+def test_float32_gives_the_same_answers(name):
+    model, curves = case(name)
     fit = model.fit(curves, dtype="float32")
     assert fit.effect("Intercept").draws.dtype == np.float32
-    assert_same_fit(fitted("gamma"), fit, 1 / np.sqrt(fit.n_draws))
+    assert_same_fit(fitted(name), fit, 1 / np.sqrt(fit.n_draws))
 
 
 @pytest.mark.slow
@@ -214,7 +220,9 @@ def test_a_fit_that_does_not_converge_warns():
             MODEL.fit(with_values(100 * np.sin(CURVES.grid) + CURVES.values), integration="mode")
 
 
-@pytest.mark.parametrize("name", each("spectral", "ar1", "beta"))
+@pytest.mark.parametrize(
+    "name", each("spectral", "ar1", "beta", "space_time", "zero_inflated_poisson", "varying_noise")
+)
 def test_the_kernels_lower_for_cuda(name):
     model, data = (MODEL, CURVES) if name == "spectral" else case(name)
     setup = model.set_up(data)

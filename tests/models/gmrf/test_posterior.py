@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import fmodels as fm
 from fmodels.models.gmrf.kernels.excursions import staying_positive
+from fmodels.models.gmrf.numpyro_model import root_of
 from fmodels.results import Effect
 from fmodels.sampling.runtime import precision
 from tests.checks import FALSE_ALARM, z_limit
@@ -39,7 +40,7 @@ def test_agreement_with_long_nuts(name):
         "rerun tests.models.gmrf.cases"
     )
     assert not fit.problems
-    assert_agrees(fit, nuts)
+    assert_agrees(replace(fit, n_draws=20_000), nuts)  # the parts of a map are known by their draws
     for hyper, row in fit.hyperparameters.iterrows():
         lower, median, upper = (nuts[hyper][key][0] for key in ("lower", "median", "upper"))
         assert abs(row["median"] - median) < 0.1 * (upper - lower)
@@ -63,16 +64,23 @@ def test_the_numpyro_model_has_the_density_that_is_approximated(name):
     for hyper, t in zip(setup.hypers, theta, strict=True):
         bounded = hyper.kind == "correlation"
         values[f"standard {hyper.name}"] = special.expit(t) if bounded else np.exp(t)
-        jacobian += stats.logistic.logpdf(t) if bounded else t
+        if hyper.kind == "coefficient":
+            values[f"standard {hyper.name}"] = t
+        else:
+            jacobian += stats.logistic.logpdf(t) if bounded else t
     with precision():
         coefficients = jax.jit(lambda t: setup.problem.priors.split(t)[0])(theta)
         for block, c in zip(setup.layout.blocks, coefficients, strict=True):
-            eigenvalues, vectors = block.space.eigen
-            nodes = vectors / np.sqrt(
-                np.outer(block.space.mass, np.polyval(np.array(c)[::-1], eigenvalues))
-            )
-            coupling = np.eye(len(block.labels)) if block.coupling is None else block.coupling
-            root = np.kron(np.linalg.cholesky(np.linalg.inv(coupling)), nodes)
+            c, coupling = np.array(c), block.coupling
+            if block.areas is not None:  # the coefficients are (1 - rho, rho) times those of time
+                rho, c = c[len(c) // 2] / (c[0] + c[len(c) // 2]), c.reshape(2, -1).sum(axis=0)
+                eigenvalues, vectors = block.areas.eigen
+                across = vectors / np.sqrt(1 - rho + rho * eigenvalues)
+            else:
+                coupling = np.eye(len(block.labels)) if coupling is None else coupling
+                across = np.linalg.cholesky(np.linalg.inv(coupling))
+            nodes = np.asarray(root_of(block)(c))
+            root = np.kron(across, nodes)
             scores = 0.1 * rng.normal(size=(len(block.labels), len(nodes)))
             values[f"scores({block.name})"] = scores
             x.append(root @ scores.ravel())
@@ -97,7 +105,8 @@ def test_sequential_integration_against_the_orthant_formula():
 def test_excursions_and_moments_against_brute_force(name, term, at):
     effect = fitted(name).effect(term, at)
     draws = replace(fitted(name), n_draws=40_000, seed=1).effect(term, at).draws.values
-    holding = draws * np.sign(np.median(draws, axis=0)) > 0
+    signs = np.sign(np.median(draws, axis=0))
+    holding = draws * signs > 0
     for source in (effect, Effect(effect.draws.values, effect.domain)):
         function = source.excursion()["function"].values
         brute = [holding[:, function >= level].all(axis=1).mean() for level in function]
@@ -105,6 +114,13 @@ def test_excursions_and_moments_against_brute_force(name, term, at):
         worth = 8000 if source is effect else 2000  # in plain draws
         error = np.sqrt(0.25 / 40_000 + 0.25 / worth)
         np.testing.assert_allclose(function, brute, atol=z_limit(23) * error)
+        found = source.excursion(0.8)
+        np.testing.assert_allclose(
+            found["marginal"], holding.mean(axis=0), atol=z_limit(23) * error
+        )
+        np.testing.assert_array_equal(
+            1 * found["positive"] - found["negative"], found["set"] * signs
+        )
     error = z_limit(46) / np.sqrt(40_000)
     assert np.abs((draws.mean(axis=0) - effect.mean) / effect.sd).max() < error
     np.testing.assert_allclose(draws.std(axis=0), effect.sd, rtol=2 * error)

@@ -121,7 +121,19 @@ def test_ar1_errors_with_gaps_give_the_normal_density_of_the_readings():
 
 
 @pytest.mark.parametrize(
-    "name", each("ar1", "binomial", "beta", "poisson", "negative_binomial", "gamma")
+    "name",
+    each(
+        "ar1",
+        "binomial",
+        "beta",
+        "poisson",
+        "negative_binomial",
+        "gamma",
+        "bym2",
+        "space_time",
+        "varying_noise",
+        "varying_shape",
+    ),
 )
 def test_the_gradient_matches_differences(name):
     fit = fitted(name)

@@ -12,9 +12,11 @@ import xarray as xr
 from fmodels.data.errors import InputError, check_count, check_share
 from fmodels.data.registry import storable
 from fmodels.data.types import Table
+from fmodels.inference import Study
 from fmodels.models.gmrf.fit import reports
 from fmodels.models.gmrf.fit.latent import LatentFit
 from fmodels.models.gmrf.fit.risks import Reference, Risks
+from fmodels.models.gmrf.kernels.families import FAMILIES
 from fmodels.results import Effect, rows
 from fmodels.results.fit import Places
 from fmodels.sampling.driver import MAX_MEMORY, check_memory
@@ -127,12 +129,14 @@ class GMRFFit(LatentFit):
         """The `risk_table` of the next times, with `predicted`, `predicted_lower` and
         `predicted_upper`: the median and the interval of a new reading.
 
+        It has no `mean`, since a few far draws would decide it.
+
         Args:
             future: Rows with an area, a time, and the covariates and exposure then. By default each
                 area keeps its last ones.
         """
         risks = Risks(self, reference, None, future)
-        return risks.table(risks.next_times(steps), threshold, level, predictive=True)
+        return risks.table(risks.next_times(steps), threshold, level, True).drop(columns="mean")
 
     def variance_parts(self, level: float = 0.95) -> pd.DataFrame:
         """With `graph=`, the `variance` of the trend, the map and the interaction over the areas
@@ -203,6 +207,28 @@ class GMRFFit(LatentFit):
         )
         curves = {name: (risks.effect(name, times), risks.raw(name)) for name in names}
         return plots.area_curves(curves, level)
+
+    def _study(self) -> Study:
+        study, readings, in_time = super()._study(), self.setup.readings, self.setup.layout.graph
+        counted = FAMILIES[self.model.family].discrete and readings.y.any()
+        if not (counted and (in_time or readings.region.graph)):
+            return study
+        expected = self.model.exposure and Risks(self).typical == 1
+        reference: Reference = None if expected else "overall"
+
+        def maps() -> dict[str, "Figure"]:
+            against = f"the column {self.model.exposure!r}" if expected else "the overall rate"
+            found = {
+                f"Risk relative to {against}": self.plot_maps(reference=reference),
+                "The probability of a raised risk": self.plot_maps(
+                    threshold=1, reference=reference
+                ),
+            }
+            if in_time:
+                found["From the lowest area to the highest"] = self.plot_areas(reference=reference)
+            return found
+
+        return replace(study, maps=maps, risks=lambda: self.risk_table(reference=reference))
 
     def _reported(self, thetas: np.ndarray) -> dict[str, np.ndarray]:
         return {h.name: h.report(t) for h, t in zip(self.setup.hypers, thetas.T, strict=True)}

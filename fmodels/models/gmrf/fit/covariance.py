@@ -51,7 +51,7 @@ def working(model: Options, setup: Setup, integral: Integral, name: str) -> np.n
     if model.family != "gaussian" or name != "residual":
         raise InputError(
             "This fit has learned no covariance along the curve. That needs errors='learned', "
-            "and replicate curves."
+            "and replicate curves. Counts on a map must also vary more than their family says."
         )
     medians = np.median(integral.quantiles, axis=0)
     values = {h.name: h.report(theta) for h, theta in zip(setup.hypers, medians, strict=True)}

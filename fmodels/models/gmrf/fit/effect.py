@@ -61,12 +61,20 @@ class LatentEffect(Effect):
         scores = (quantiles - mixture.mean[nodes]) / mixture.sd[nodes]
         return self._mean + self._sd * (scores @ self._reader[:, nodes].T)
 
-    def _contour_avoiding(self) -> np.ndarray:
-        """Take the points from the surest down, and integrate over those that are in doubt."""
-        mixture, reader, weights = self._mixture, self._reader, self._mixture.integral.weights
+    def _scores(self) -> np.ndarray:
+        """In each component, the normal score of each point's chance of being positive."""
+        mixture, reader = self._mixture, self._reader
         means = mixture.integral.means @ reader.T + self._offset / self._gain
         sds = mixture.integral.sds @ reader.T * self._shrinkage
-        scores = -unskewed(-means / sds, reader @ mixture.skewness)
+        return -unskewed(-means / sds, reader @ mixture.skewness)
+
+    def _signs(self) -> tuple[np.ndarray, np.ndarray]:
+        weights, scores = self._mixture.integral.weights, self._scores()
+        return weights @ special.ndtr(scores), weights @ special.ndtr(-scores)
+
+    def _contour_avoiding(self) -> np.ndarray:
+        """Take the points from the surest down, and integrate over those that are in doubt."""
+        reader, weights, scores = self._reader, self._mixture.integral.weights, self._scores()
         side = np.where(weights @ special.ndtr(scores) >= 0.5, 1, -1)
         doubt = weights @ special.ndtr(-side * scores)
         order = np.argsort(doubt, kind="stable")

@@ -22,6 +22,7 @@ from fmodels.models.gmrf.fit.effect import LatentEffect
 from fmodels.models.gmrf.fit.learned import Learned
 from fmodels.models.gmrf.fit.parts import Parts
 from fmodels.models.gmrf.fit.predictor import Predictor, term_predictor
+from fmodels.models.gmrf.fit.whiteness import as_the_family_says
 from fmodels.models.gmrf.kernels.families import FAMILIES, INVERSE_LINKS
 from fmodels.models.gmrf.kernels.integration import Integral
 from fmodels.models.gmrf.kernels.mixture import Mixture
@@ -97,7 +98,10 @@ class LatentFit(Analysis[Options, Data]):
         if self.model.errors != "learned" or self.setup.layout.graph:
             return None  # neighbours are no replicates, and the interaction is their covariance
         panel = arrange(self.setup, self.model.lead, isinstance(self.data, Curves))
-        return panel and Learned(self.model.family, self.setup, panel, self._mixture)
+        family = FAMILIES[self.model.family]
+        if panel is None or as_the_family_says(family, self.setup, panel, self._mixture):
+            return None
+        return Learned(self.model.family, self.setup, panel, self._mixture)
 
     @cached_property
     def _terms(self) -> dict[str, tuple[int, int]]:

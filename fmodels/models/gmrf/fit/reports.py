@@ -129,7 +129,10 @@ def error_notes(model: Options, setup: Setup, learned: Learned | None) -> list[s
     if model.errors != "learned" or setup.layout.graph:
         return []
     if learned is None and setup.readings.region.graph:
-        return ["The readings are taken as independent, given the maps and the other terms."]
+        return [
+            "The readings are taken as independent given the model's terms, since no replicate "
+            "maps speak against that. If some belong to one subject, add (1 | id)."
+        ]
     if learned is None:
         return [
             "There are too few replicate curves to learn a covariance from, so the readings are "
