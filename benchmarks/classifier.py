@@ -80,7 +80,7 @@ def pancreas():
         np.mean([measure(model, curves, folds) for folds in splits], axis=0)
         for model in (fm.FMMClassifier(), "logistic")
     )
-    met, target = bool(ours[0] >= 0.81 and ours[1] <= 0.55), "AUC 0.81, log loss 0.55"
+    met, target = bool(ours[2] >= 0.81 and ours[1] <= 0.55), "AUC 0.81, log loss 0.55"
     yield Row("Pancreas, 5 x 4-fold", both(ours), f"{both(rival)} (logistic)", "", target, met)
     folds = list(LeaveOneGroupOut().split(y, y, blocks))
     rival = f"{both(measure('logistic', curves, folds))} (logistic)"
@@ -91,7 +91,7 @@ def pancreas():
         "block effects, equal priors": {"formula": BLOCKS, "priors": "uniform"},
     }.items():
         ours, title = measure(fm.FMMClassifier(**options), curves, folds), "Pancreas, one block out"
-        yield Row(f"{title}: {name}", both(ours), rival, "", "AUC 0.77", bool(ours[0] >= 0.77))
+        yield Row(f"{title}: {name}", both(ours), rival, "", "AUC 0.77", bool(ours[2] >= 0.77))
 
 
 def simulated():

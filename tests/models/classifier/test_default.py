@@ -148,17 +148,18 @@ def test_the_raw_answers_are_the_papers_model(blocked, spectra):
 
 
 @pytest.mark.filterwarnings("ignore::fmodels.ConvergenceWarning")
-def test_the_fit_is_sampled_when_first_read(blocked, spectra, tmp_path):
-    blocked.save(tmp_path / "model.nc")
-    model, before = fm.load(tmp_path / "model.nc"), blocked.predict_proba(spectra[2])
+def test_the_fit_is_sampled_when_first_read_or_saved(blocked, spectra, tmp_path):
+    model, before = pickle.loads(pickle.dumps(blocked)), blocked.predict_proba(spectra[2])
     dir(model), estimator_html_repr(model), model.notes, model.problems
     assert model._fit is None and model.weights_.equals(blocked.weights_)
     eager = fm.FMMClassifier(formula=BLOCKS, members="mixed").fit(spectra[0], "status")
     assert eager._fit is not None
     assert model.fit_.effect("class[case]").mean.equals(eager.fit_.effect("class[case]").mean)
-    np.testing.assert_array_equal(
-        pickle.loads(pickle.dumps(model)).predict_proba(spectra[2]), before
-    )
+    pickle.loads(pickle.dumps(blocked)).save(tmp_path / "model.nc")
+    loaded = fm.load(tmp_path / "model.nc")
+    assert loaded._fit.effect("class[case]").mean.equals(eager.fit_.effect("class[case]").mean)
+    for each in (model, loaded):
+        np.testing.assert_array_equal(each.predict_proba(spectra[2]), before)
 
 
 @pytest.mark.filterwarnings("ignore::fmodels.ConvergenceWarning")

@@ -169,7 +169,7 @@ class FMMClassifier(Answers):
         return list(dict.fromkeys(notes))
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the trained classifier to one NetCDF file, which `fmodels.load` reads."""
+        """Write the classifier, with `fit_`, to one NetCDF file, which `fmodels.load` reads."""
         check_is_fitted(self)
         storage.write(SavedClassifier.of(self), path)
 
@@ -237,7 +237,6 @@ class SavedClassifier(NamedTuple):
     options: dict[str, Any]
     rule: ClassRule
     chains: Chains | None
-    deferred: bool = False
 
     @classmethod
     def of(cls, model: FMMClassifier) -> "SavedClassifier":
@@ -246,8 +245,8 @@ class SavedClassifier(NamedTuple):
             options["random_state"] = model.rule_.seed
         if isinstance(model.priors, Mapping | pd.Series):
             options["priors"] = dict(model.priors)
-        chains = None if model._fit is None else model._fit.chains
-        return cls(options, model.rule_, chains, model._deferred)
+        fit = model.fit_  # sampled now, since a later release might draw it otherwise
+        return cls(options, model.rule_, None if fit is None else fit.chains)
 
     @property
     def file_family(self) -> str:
@@ -256,4 +255,4 @@ class SavedClassifier(NamedTuple):
     def restore(self) -> FMMClassifier:
         fit = None if self.chains is None else self.rule.fit_from(self.chains)
         model = FMMClassifier(members=PAPER)  # the options of release 0.1.0 name no members
-        return model.set_params(**self.options)._adopt(self.rule, fit, self.deferred)
+        return model.set_params(**self.options)._adopt(self.rule, fit, False)
