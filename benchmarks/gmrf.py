@@ -104,11 +104,11 @@ def gaussian_surfaces_speed():
 
 
 def binary_curves_speed():
-    yield simulation_speed("bernoulli", "curves", 3)
+    yield simulation_speed("bernoulli", "curves", 1)
 
 
 def binary_surfaces_speed():
-    yield simulation_speed("bernoulli", "surfaces", 10)
+    yield simulation_speed("bernoulli", "surfaces", 2)
 
 
 def four_visits():

@@ -46,7 +46,7 @@ def model_of(options: argparse.Namespace, graph: "fm.Graph | None") -> "Model[An
 
 
 def _gmrf(options: argparse.Namespace, graph: "fm.Graph | None") -> "fm.GMRFAnova":
-    """With --area the graph's areas each have a function of time, and without it they are one map."""
+    """With --area each area has a function of time. Without it the areas are one map."""
     chosen = given(options, GMRF, keep_none=False)
     name = options.prior or ("besag" if graph and not options.area else "walk")
     spatial = name in ("besag", "bym2")

@@ -60,3 +60,17 @@ def test_rules_recover_the_moments_and_the_normaliser(rule, d, tolerance):
 def test_a_search_that_never_reaches_a_mode_says_so():
     result = solve(lambda thetas: (5 * thetas.sum(axis=1), 5 + 0 * thetas), 2, "mode")
     assert "did not converge" in reports.problems(result)[0]
+
+
+def test_a_sharp_posterior_needs_few_nodes():
+    shapes = np.array([12.0, 40.0])
+
+    def density(thetas):
+        return stats.loggamma.logpdf(thetas, shapes).sum(axis=1), shapes - np.exp(thetas)
+
+    result = solve(density, 2, "grid")
+    assert len(result.weights) == 9
+    assert result.log_evidence == pytest.approx(0, abs=0.01)
+    np.testing.assert_allclose(result.weights @ np.exp(result.thetas), shapes, rtol=0.003)
+    sds = np.sqrt(special.polygamma(1, shapes))
+    np.testing.assert_allclose(result.quantiles.std(axis=0), sds, rtol=0.02)

@@ -111,6 +111,6 @@ def _evaluate(
         with ONE_BATCH:
             result = jax.block_until_ready(_survey_many(placed, thetas, starts, count, depth))
         return [np.asarray(leaf)[:, :count] for leaf in result]
-    small = isinstance(placed, SparseProblem) and placed.flops < _SMALL
-    result = (_survey_small if small else _survey_one)(placed, thetas[0], starts[0], count, depth)
+    kernel = _survey_small if placed.flops < _SMALL else _survey_one
+    result = kernel(placed, thetas[0], starts[0], count, depth)
     return [np.asarray(leaf)[None, :count] for leaf in result]

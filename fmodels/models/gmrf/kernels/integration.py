@@ -24,6 +24,7 @@ MAX_GRID = 5  # hyperparameters
 _CHEAP = 1.5e8  # flops for one point, below which hundreds of points are affordable
 _NEARLY_LINEAR = 0.1  # a variance on the link scale, below which Laplace's sds are within about 2%
 _REFINABLE = 1e10  # flops for all the points, past which only one of them is refined
+_SHARP = 0.35  # a posterior sd of theta, below which 3 nodes an axis move no mean by 0.01 sd
 _PROBES = np.array([-3.5, -1.5, 1.5, 3.5])  # in posterior sds along each axis
 _ROOTS = np.linspace(-7, 7, 281)
 
@@ -94,7 +95,8 @@ def integrate(
             break
         point = yield from visit(higher, peak.point.mode)
 
-    nodes, base = standard_rule(rule, d, seed, cheap)
+    sharp = bool(peak.covariance.diagonal().max() < _SHARP**2)
+    nodes, base = standard_rule(rule, d, seed, cheap, sharp)
     weak = peak.point.widest > _NEARLY_LINEAR
     depth = REFINED if weak and len(nodes) * problem.flops < _REFINABLE else GRADIENT
     mean, root = np.zeros(d), np.eye(d)
@@ -152,15 +154,19 @@ def _refined_as_one(result: Evaluation, thetas: np.ndarray, k: int) -> Steps[Eva
     )
 
 
-def standard_rule(rule: str, d: int, seed: int, cheap: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights for an average over a standard normal in d dimensions."""
+def standard_rule(rule: str, d: int, seed: int, cheap: bool, sharp: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for an average over a standard normal in d dimensions.
+
+    Over a `sharp` posterior the effects' moments are nearly quadratic, so a grid can be coarser.
+    """
     if rule == "mode":
         return np.zeros((1, d)), np.ones(1)
     if rule == "sample":
         nodes = _sobol(d, (256 if d <= 8 else 512) // (1 if cheap else 2), seed)
         return nodes, np.full(len(nodes), 1 / len(nodes))
     if rule == "grid":
-        line, masses = special.roots_hermitenorm(9 if d == 1 else 7 if d == 2 and cheap else 5)
+        order = 9 if d == 1 else 3 if sharp else 7 if d == 2 and cheap else 5
+        line, masses = special.roots_hermitenorm(order)
         index = np.array(list(product(range(len(line)), repeat=d)))
         weights = (masses / masses.sum())[index].prod(axis=1)
         kept = weights > 1e-5

@@ -1,13 +1,10 @@
 """Find the mode of the hyperparameters' posterior, and its curvature there."""
 
-from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from fmodels.models.gmrf.kernels.engine import Request, Steps
-from fmodels.sampling.compiler import ROUGH, compiled
 
 _ROUNDS = 12
 _NUDGE = 0.02  # in theta, for differences of the gradient
@@ -42,7 +39,7 @@ def visit(theta: np.ndarray, start: np.ndarray) -> Steps[Point]:
 
 
 def find_peak(point: Point) -> Steps[Peak]:
-    """L-BFGS, restarted now and then in coordinates that the current curvature makes round.
+    """BFGS, restarted now and then in coordinates that the current curvature makes round.
 
     The curvature differs by factors of a million between, say, the noise and a weak effect's sd.
     """
@@ -70,13 +67,10 @@ def _root_covariance(point: Point) -> Steps[np.ndarray]:
 
 
 def _climb(point: Point, root: np.ndarray) -> Steps[Point]:
-    start, update = _lbfgs()
-    position = np.zeros(len(root))
-    state = start(position)
+    inverse = eye = np.eye(len(root))
     for _ in range(8 + len(root)):
         slope = point.gradient @ root
-        descent, state = update(-slope, state, position)
-        step = -np.asarray(descent)
+        step = inverse @ slope
         if not slope @ step > 2e-3:
             break
         step *= min(1, _LONGEST_STEP / np.abs(root @ step).max())
@@ -87,13 +81,8 @@ def _climb(point: Point, root: np.ndarray) -> Steps[Point]:
             step /= 3
         else:
             break
-        point, position = trial, position + step
+        point, change = trial, slope - trial.gradient @ root
+        if (bend := step @ change) > 0:  # or the update would not stay positive definite
+            turn = eye - np.outer(step, change) / bend
+            inverse = turn @ inverse @ turn.T + np.outer(step, step) / bend
     return point
-
-
-@cache
-def _lbfgs() -> tuple[Callable, Callable]:
-    import optax
-
-    method = optax.scale_by_lbfgs(scale_init_precond=False)
-    return compiled(method.init, ROUGH), compiled(method.update, ROUGH)
