@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import linalg, optimize, sparse, special, stats
 
 import fmodels as fm
 from benchmarks.common import Row, peak_gigabytes, real_data, timed
@@ -55,14 +55,13 @@ def scotland_accuracy():
     blank = table.assign(cases=table.cases.where(table.id != "western.isles"))
     for prior in (fm.BYM2(graph), fm.Besag(graph)):
         model = fm.GMRFAnova("~ 1", prior, "poisson", exposure="expected", constant="~ AFF")
-        name, slope = (
-            type(prior).__name__,
-            model.fit(fm.Observations(table, "id", "cases")).effect("AFF"),
-        )
+        name = type(prior).__name__
+        slope = model.fit(fm.Observations(table, "id", "cases"), progress=False).effect("AFF")
         close = bool(abs(slope.mean - 4.47) < slope.sd / 2)
         title, peer = f"Lip cancer, {name}: slope of AFF", "GeoBUGS 4.47 (2.04, 6.78)"
         yield Row(title, interval(slope), peer, "", "within half an sd", close)
-        risk = model.fit(fm.Observations(blank, "id", "cases")).relative_risk("western.isles")
+        risk = model.fit(fm.Observations(blank, "id", "cases"), progress=False)
+        risk = risk.relative_risk("western.isles")
         yield Row(f"Lip cancer, {name}: risk of the Western Isles, left blank", interval(risk))
 
 
@@ -77,11 +76,33 @@ def glasgow():
     peer = bam(graph, table.rename(columns=names), **sizes)
     text = "no R with mgcv" if peer is None else f"mgcv {peer[0]:.0f} s"
     yield Row("Glasgow, 271 zones x 5 years", ours, text, "", "about 15 s", seconds < 18, seconds)
-    flat = replace(model, prior=fm.IID(sd=1e-4)).fit(data, progress=False, integration="mode")
     published = {"pm10": "0.033 (0.022, 0.045)", "jsa": "0.067", "price": "-0.194"}
     for name, value in published.items():
         yield Row(f"Glasgow: {name}", interval(fit.effect(name)), f"CARBayesST {value}")
-        yield Row(f"Glasgow: {name}, without a common trend", interval(flat.effect(name)))
+    for start in ("stationary", "of one innovation"):
+        slopes = ", ".join(f"{slope:.3f}" for slope in leroux_slopes(table, graph, start))
+        yield Row(f"Glasgow: one Leroux AR(1) field whose first year is {start}", "", slopes)
+
+
+def leroux_slopes(table, graph, start):
+    """The published model, by dense REML on the log ratios, which have about 80 cases each."""
+    table = table.assign(area=graph.locate(table, "id", unique=False)).sort_values(["year", "area"])
+    y, x = np.log(table.observed / table.expected), table[["pm10", "jsa", "price"]].assign(one=1)
+    values, vectors = np.linalg.eigh(np.diag(graph.degree) - graph.adjacency.toarray())
+
+    def solve(theta):
+        near, rho = special.expit(theta[1:])
+        steps = np.eye(5) - rho * np.eye(5, k=-1)
+        steps[0, 0] = np.sqrt(1 - rho**2) if start == "stationary" else 1
+        across = np.exp(theta[0]) * vectors / (1 - near + near * values) @ vectors.T
+        whole = np.kron(np.linalg.inv(steps.T @ steps), across) + np.diag(1 / table.observed)
+        root = linalg.cholesky(whole, lower=True)
+        white = linalg.solve_triangular(root, np.c_[x, y], lower=True)
+        r = np.linalg.qr(white, mode="r")
+        loss = np.log(root.diagonal()).sum() + np.log(abs(r.diagonal()[:-1])).sum()
+        return loss + r[-1, -1] ** 2 / 2, np.linalg.solve(r[:-1, :-1], r[:-1, -1])[:3]
+
+    return solve(optimize.minimize(lambda theta: solve(theta)[0], [-3, 0, 1], tol=0.01).x)[1]
 
 
 def flu():
@@ -121,8 +142,6 @@ def flu():
 
 def flu_peer():
     """The same cells under mgcv, whose interaction is of 20 maps by 40 curves."""
-    from scipy import stats
-
     table, graph = read("flu_bybw", "data.csv.gz")
     held = np.random.default_rng(0).random(len(table)) < 0.1
     cells = {"area": table.id, "t": table.t, "size": table.pop_frac, "y": table.cases.mask(held)}

@@ -76,3 +76,19 @@ def test_a_saved_classifier_labels_new_curves(table, tmp_path, monkeypatch):
     assert main(["new.csv", "--apply", "wide.nc", "--out", "."]) == 0
     found = pd.read_csv("new.predictions.csv")
     assert found["predicted"].tolist() == ["a", "'=b"] * 6 and found["id"].equals(table["id"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", ["--readings period cases --area area", "--readings area cases"])
+def test_counts_by_area_give_a_table_of_risks(flags, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    graph = fm.Graph.lattice(3, 3)
+    data, truth = fm.simulate.area_counts(graph, periods=4, expected=200)
+    data.table.to_csv("counts.csv", index=False)
+    edges = np.transpose(graph.adjacency.nonzero())
+    pd.DataFrame(edges, columns=["from", "to"]).to_csv("map.csv", index=False)
+    line = "counts.csv --model gmrf --formula ~1 --graph map.csv --prior bym2 --family poisson"
+    assert main([*line.split(), *flags.split(), "--exposure", "expected", "--out", "."]) == 0
+    found = pd.read_csv("counts.risks.csv").groupby("area")["median"].mean()
+    np.testing.assert_allclose(found, truth["risk"].mean(axis=1), rtol=0.2)
+    assert "raised risk" in (tmp_path / "counts.html").read_text(encoding="utf-8")

@@ -62,15 +62,18 @@ def test_a_search_that_never_reaches_a_mode_says_so():
     assert "did not converge" in reports.problems(result)[0]
 
 
-def test_a_sharp_posterior_needs_few_nodes():
-    shapes = np.array([12.0, 40.0])
+@pytest.mark.parametrize(("shape", "cheap"), [(12.0, True), (20.0, False)])
+def test_a_sharp_posterior_needs_few_nodes(shape, cheap):
+    shapes = np.array([shape, 40.0])
 
     def density(thetas):
         return stats.loggamma.logpdf(thetas, shapes).sum(axis=1), shapes - np.exp(thetas)
 
-    result = solve(density, 2, "grid")
+    result = solve(density, 2, "grid", cheap)
     assert len(result.weights) == 9
     assert result.log_evidence == pytest.approx(0, abs=0.01)
     np.testing.assert_allclose(result.weights @ np.exp(result.thetas), shapes, rtol=0.003)
     sds = np.sqrt(special.polygamma(1, shapes))
-    np.testing.assert_allclose(result.quantiles.std(axis=0), sds, rtol=0.02)
+    np.testing.assert_allclose(result.quantiles.std(axis=0), sds, rtol=0.03)
+    ends = np.quantile(result.quantiles, [0.025, 0.975], axis=0)
+    assert np.abs((ends - stats.loggamma.ppf([[0.025], [0.975]], shapes)) / sds).max() < 0.2

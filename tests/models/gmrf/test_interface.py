@@ -232,7 +232,8 @@ def test_the_kernels_lower_for_cuda(name):
         factor = problem.factorise(thetas[0], x[0])
         white = problem.whiten(factor, x[:, None])
         joint = sequential(x, x * x[:, None], x[:, None])
-        return engine.survey(problem, thetas, x, 2, depth), problem.colour(factor, white), joint
+        surveyed = engine.survey(problem, thetas, x + 0 * thetas[:, :1], 2, depth)
+        return surveyed, problem.colour(factor, white), joint
 
     with precision():  # factorisations are in float64 whatever the fit's dtype
         lower = jax.export.export(jax.jit(kernels), platforms=["cuda"])

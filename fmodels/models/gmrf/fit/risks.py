@@ -1,5 +1,6 @@
 """Relative risks by area and time, each from the covariates that it had."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -128,12 +129,11 @@ class Risks:
                 "forecast needs a model with graph=. Add NaN readings to reach further."
             )
         times = self.fit.setup.readings.region.domain["t"].to_numpy()
-        if (
-            times.dtype.kind == "M"
-            and len(times) > 2
-            and (every := pd.infer_freq(pd.DatetimeIndex(times[-12:])))
-        ):
-            return pd.date_range(times[-1], periods=steps + 1, freq=every)[1:].to_numpy()
+        if times.dtype.kind == "M" and len(times) > 2:
+            with warnings.catch_warnings(action="ignore"):  # a string and an offset both serve
+                every = pd.infer_freq(pd.DatetimeIndex(times[-12:]))
+            if every:
+                return pd.date_range(times[-1], periods=steps + 1, freq=every)[1:].to_numpy()
         return times[-1] + np.sort(np.diff(times))[(len(times) - 2) // 2] * np.arange(1, steps + 1)
 
     @property

@@ -27,7 +27,7 @@ _SMALL = 2e6  # flops for one point
 
 
 class Request(NamedTuple):
-    """Evaluate at each row of `thetas`, searching for the latent mode from `start`."""
+    """Evaluate at each row of `thetas`, searching for the latent mode from `start` or its rows."""
 
     thetas: np.ndarray
     start: np.ndarray
@@ -38,16 +38,18 @@ Result = TypeVar("Result")
 Steps = Generator[Request, Evaluation, Result]
 
 
-def survey(problem: Problem, thetas: Array, start: Array, count: Array, depth: Array) -> Evaluation:
+def survey(
+    problem: Problem, thetas: Array, starts: Array, count: Array, depth: Array
+) -> Evaluation:
     """Evaluate the first `count` points. The count is data, so every request shares this code."""
 
-    evaluate = jax.jit(lambda theta: problem.evaluate(theta, start, depth))  # traced once
+    evaluate = jax.jit(lambda theta, start: problem.evaluate(theta, start, depth))  # traced once
 
     def fill(index: Array, results: Evaluation) -> Evaluation:
-        result = evaluate(thetas[index])
+        result = evaluate(thetas[index], starts[index])
         return jax.tree.map(lambda rows, row: rows.at[index].set(row), results, result)
 
-    shapes = jax.eval_shape(evaluate, thetas[0])
+    shapes = jax.eval_shape(evaluate, thetas[0], starts[0])
     blank = jax.tree.map(lambda leaf: jnp.zeros((len(thetas), *leaf.shape), leaf.dtype), shapes)
     return lax.fori_loop(0, count, fill, blank)
 
@@ -88,11 +90,11 @@ def _answer(
     placed: Problem, requests: list[Request], depth: int, bar: tqdm, store: Checkpoint | None
 ) -> list[Evaluation]:
     longest = max(len(request.thetas) for request in requests)
-    starts = np.stack([request.start for request in requests])
     parts = []
     for first in range(0, longest, _CHUNK):
         rows, count = np.arange(first, first + _CHUNK), min(_CHUNK, longest - first)
         thetas = np.stack([request.thetas.take(rows, axis=0, mode="clip") for request in requests])
+        starts = np.stack([np.atleast_2d(r.start).take(rows, 0, mode="clip") for r in requests])
         work, question = partial(_evaluate, placed), (thetas, starts, count, depth)
         parts.append(work(*question) if store is None else store.recall(work, *question))
         bar.update(count)

@@ -25,6 +25,7 @@ _CHEAP = 1.5e8  # flops for one point, below which hundreds of points are afford
 _NEARLY_LINEAR = 0.1  # a variance on the link scale, below which Laplace's sds are within about 2%
 _REFINABLE = 1e10  # flops for all the points, past which only one of them is refined
 _SHARP = 0.35  # a posterior sd of theta, below which 3 nodes an axis move no mean by 0.01 sd
+_NORMAL = 0.25  # and below which a grid's weights correct a normal map well enough
 _PROBES = np.array([-3.5, -1.5, 1.5, 3.5])  # in posterior sds along each axis
 _ROOTS = np.linspace(-7, 7, 281)
 
@@ -90,13 +91,14 @@ def integrate(
     point = yield from visit(np.array([h.start for h in hypers]), np.zeros(problem.n_latent))
     for _ in range(3):
         peak = yield from find_peak(point)
-        transport, higher = yield from _fit_transport(peak)
+        sd = np.sqrt(peak.covariance.diagonal().max())
+        probe = cheap or rule != "grid" or sd > _NORMAL
+        transport, higher = yield from _fit_transport(peak, probe)
         if higher is None:
             break
         point = yield from visit(higher, peak.point.mode)
 
-    sharp = bool(peak.covariance.diagonal().max() < _SHARP**2)
-    nodes, base = standard_rule(rule, d, seed, cheap, sharp)
+    nodes, base = standard_rule(rule, d, seed, cheap, sd < _SHARP)
     weak = peak.point.widest > _NEARLY_LINEAR
     depth = REFINED if weak and len(nodes) * problem.flops < _REFINABLE else GRADIENT
     mean, root = np.zeros(d), np.eye(d)
@@ -104,7 +106,7 @@ def integrate(
         z = mean + nodes @ root.T
         thetas, log_density = transport.carry(z)
         log_density += (z**2 - nodes**2).sum(axis=1) / 2 - np.log(np.diag(root)).sum()
-        result = yield Request(thetas, peak.point.mode, depth)
+        result = yield Request(thetas, peak.point.guess(thetas, peak.slopes), depth)
         good = result.converged & np.isfinite(result.value) & (result.variance > 0).all(axis=1)
         if not good.any():
             raise FloatingPointError(
@@ -154,7 +156,9 @@ def _refined_as_one(result: Evaluation, thetas: np.ndarray, k: int) -> Steps[Eva
     )
 
 
-def standard_rule(rule: str, d: int, seed: int, cheap: bool, sharp: bool) -> tuple[np.ndarray, np.ndarray]:
+def standard_rule(
+    rule: str, d: int, seed: int, cheap: bool, sharp: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for an average over a standard normal in d dimensions.
 
     Over a `sharp` posterior the effects' moments are nearly quadratic, so a grid can be coarser.
@@ -178,14 +182,16 @@ def standard_rule(rule: str, d: int, seed: int, cheap: bool, sharp: bool) -> tup
     return np.vstack([np.zeros(d), shell, -shell]), np.append(1 - weights.sum(), weights)
 
 
-def _fit_transport(peak: Peak) -> Steps[tuple[Transport, np.ndarray | None]]:
+def _fit_transport(peak: Peak, probe: bool) -> Steps[tuple[Transport, np.ndarray | None]]:
     """Probe the posterior along each axis. Also return any probe that beats the peak."""
     sds = np.sqrt(np.diag(peak.covariance))
     values, vectors = np.linalg.eigh(peak.covariance / np.outer(sds, sds))
     # The symmetric root keeps each axis near one hyperparameter, whose skewness it then sees.
     axes = sds[:, None] * (vectors * np.sqrt(values)) @ vectors.T
+    if not probe:
+        return Transport(peak.point.theta, axes, [_tabulate(_PROBES**2 / 2)] * len(sds)), None
     thetas = (peak.point.theta + axes.T[:, None] * _PROBES[:, None]).reshape(-1, len(sds))
-    result = yield Request(thetas, peak.point.mode, VALUE)
+    result = yield Request(thetas, peak.point.guess(thetas, peak.slopes), VALUE)
     drops = np.where(
         result.converged & np.isfinite(result.value), peak.point.value - result.value, 99
     )

@@ -22,6 +22,7 @@ _Pair = tuple[Array, Array]
 
 _SMALLEST_BLOCK = 16  # below this, the loop's overhead outweighs the arithmetic saved
 _WIDEST_BLOCK = 160  # a wider band is cut finer, since much of a square block lies outside it
+_WORTH_HALVING = 96
 
 
 @register_dataclass
@@ -102,6 +103,8 @@ class Banded:
         width = np.abs(rows - columns)[(rows >= 0) & (columns >= 0)].max()
         n_blocks = -(-len(band) // int(np.clip(width, _SMALLEST_BLOCK, _WIDEST_BLOCK)))
         block = -(-len(band) // n_blocks)
+        if block >= _WORTH_HALVING and block % 2 == 0:  # so the padding stays the same
+            n_blocks, block = 2 * n_blocks, block // 2
         edge, rest = n_blocks * block, len(position) - len(band)
         position[position < 0] = edge + np.arange(rest)
         # The border is never empty. With an empty slice of a concatenation in a program, XLA can

@@ -41,10 +41,10 @@ class Space:
 
     def powers(self, degree: int) -> list[sparse.csr_array]:
         """C, R, R C^-1 R and so on."""
-        matrices = [sparse.diags_array(self.mass, format="csr")]
-        for _ in range(degree):
+        matrices = [sparse.diags_array(self.mass, format="csr"), self.structure]
+        for _ in range(degree - 1):
             matrices.append(self.structure @ sparse.diags_array(1 / self.mass) @ matrices[-1])
-        return matrices
+        return matrices[: degree + 1]
 
     @property
     def log_volume(self) -> float:
