@@ -1,5 +1,6 @@
 """GP and Dirichlet process ANOVA: the paper's simulations, real data, and speed."""
 
+import time
 import warnings
 from dataclasses import replace
 from itertools import product
@@ -193,34 +194,81 @@ def nested_accuracy():
         )
 
 
-def real_data_accuracy():
-    """Two seeds with default settings. Their gap is in posterior sds, at the worst point."""
+def real_curves():
+    """Six data sets, each with the column of its groups."""
+    files = {
+        "growth": ("height.csv", "sex"),
+        "canadian_weather": ("temperature.csv", "region"),
+        "dti": ("rcst.csv", "case"),
+        "ocean_a03": ("temperature_gridded.csv", "region"),
+        "ocean_argo": ("gridded.csv", "region"),
+    }
+    found = {name: (fm.read_curves(real_data(name) / f), by) for name, (f, by) in files.items()}
+    casts = chukchi().pivot(index=["profile", "region"], columns="depth", values="temperature")
+    curves = fm.Curves(casts.to_numpy(), casts.columns, casts.index.to_frame(index=False))
+    return found | {"ocean_chukchi": (curves, "region")}
+
+
+def real_readings():
+    """Three data sets, each with the column of its profiles."""
     folder = real_data("ocean_a03")
     regions = pd.read_csv(folder / "temperature_gridded.csv")[["station", "region"]]
-    table = pd.read_csv(folder / "profiles_long.csv").merge(regions)
-    weather = fm.read_curves(real_data("canadian_weather") / "temperature.csv")
-    cases = [
-        *(
-            ("canadian_weather", kind("region"), weather)
-            for kind in (fm.GPAnova, fm.SDPAnova, fm.HDPAnova)
-        ),
-        ("growth", fm.GPAnova("sex"), fm.read_curves(real_data("growth") / "height.csv")),
-        ("dti rcst, with gaps", fm.GPAnova("case"), fm.read_curves(real_data("dti") / "rcst.csv")),
-        (
-            "ocean_a03",
-            fm.NestedHDPAnova("region"),
-            fm.Observations(table, "pressure", "temperature"),
-        ),
-    ]
+    section = pd.read_csv(folder / "profiles_long.csv").merge(regions)
+    argo = pd.read_csv(real_data("ocean_argo") / "readings.csv.gz")
+    return {
+        "ocean_a03": (fm.Observations(section, "pressure", "temperature"), "station"),
+        "ocean_argo": (fm.Observations(argo, "pressure", "temperature"), "profile"),
+        "ocean_chukchi": (fm.Observations(chukchi(), "depth", "temperature"), "profile"),
+    }
+
+
+def chukchi():
+    table = pd.read_csv(real_data("ocean_chukchi") / "readings.csv")
+    return table.assign(region=np.where(table["lon"] < -163.7, "west", "east"))
+
+
+def two_seeds(cases):
+    """Default fits. The gap between the seeds is in posterior sds, at the worst point."""
+    quiet = []
     for name, model, data in cases:
+        start = time.process_time()
         fits = [fit(model, data, seed) for seed in (0, 1)]
+        seconds = (time.process_time() - start) / 2
         pairs = [[each.effect(group) for each in fits] for group in fits[0].groups]
         gap = max(float((abs(a.mean - b.mean) / a.sd).max()) for a, b in pairs)
-        rhat = max(each.diagnostics["r_hat"].max() for each in fits)
-        warned = sum(bool(each.problems) for each in fits)
-        ours = f"{gap:.2f} sd apart, R-hat {rhat:.2f}, {warned} warnings"
-        name = f"{type(model).__name__} on {name}: group means from two seeds"
-        yield Row(name, ours, target="under 0.5 sd, no warning", met=gap < 0.5 and not warned)
+        table = pd.concat([each.diagnostics for each in fits])
+        quiet += [not each.problems for each in fits]
+        ours = (
+            f"{gap:.2f} sd apart, R-hat {table['r_hat'].max():.2f}, ESS {table['ess'].min():.0f}, "
+            f"{2 - sum(quiet[-2:])} warnings, {seconds:.0f} CPU s a fit"
+        )
+        target, met = "0.5 sd, no warning, 120 CPU s", gap < 0.5 and all(quiet[-2:])
+        name = f"{type(model).__name__} on {name}, two seeds"
+        yield Row(name, ours, target=target, met=met and seconds < 120)
+    ours = f"{sum(quiet)} of {len(quiet)}"
+    yield Row("Fits with no warning", ours, target="9 in 10", met=np.mean(quiet) >= 0.9)
+
+
+def real_groups():
+    cases = product((fm.GPAnova, fm.SDPAnova), real_curves().items())
+    yield from two_seeds((name, kind(by), curves) for kind, (name, (curves, by)) in cases)
+
+
+def real_hdp():
+    cases = real_curves().items()
+    yield from two_seeds((name, fm.HDPAnova(by), curves) for name, (curves, by) in cases)
+
+
+def real_nested():
+    yield from two_seeds(
+        (
+            name + " with profile=" * bool(profile),
+            fm.NestedHDPAnova("region", profile=profile),
+            data,
+        )
+        for name, (data, column) in real_readings().items()
+        for profile in (column, None)
+    )
 
 
 BENCHMARKS = [
@@ -230,5 +278,7 @@ BENCHMARKS = [
     learned_accuracy,
     hdp_accuracy,
     nested_accuracy,
-    real_data_accuracy,
+    real_groups,
+    real_hdp,
+    real_nested,
 ]

@@ -16,9 +16,8 @@ from scipy.spatial.distance import cdist
 
 from fmodels.likelihood.arrays import Tensor
 from fmodels.models.dirichlet.kernels import correlations
-from fmodels.models.dirichlet.kernels.nested_sampler import NOISE_PRIOR
 from fmodels.models.dirichlet.kernels.scales import FLOOR, N_CURVE_SCALES
-from fmodels.models.dirichlet.prepare.jobs import group_means
+from fmodels.models.dirichlet.prepare.jobs import group_means, noise_factors
 from fmodels.models.dirichlet.prepare.layout import Layout
 from fmodels.models.dirichlet.prepare.options import (
     CurveOptions,
@@ -68,7 +67,9 @@ def nested(model: NestedOptions, layout: Layout) -> None:
     omega = _dirichlet("omega", jnp.repeat(mass[:, None], levels, axis=1))
     shapes = {"by_group": (groups, 1), "by_level": (1, levels), "by_cell": (groups, levels)}
     variance = jnp.ones((groups, levels))
-    for name, prior in zip(shapes, NOISE_PRIOR[: 3 if model.noise == "level" else 1], strict=False):
+    for name, prior in zip(
+        shapes, noise_factors(layout)[: 3 if model.noise == "level" else 1], strict=False
+    ):
         variance *= _sample(name, dist.InverseGamma(*prior).expand(shapes[name]))
     fit = dist.Normal(atoms[:, level], jnp.sqrt(variance)[group, level]).log_prob(layout.values)
     numpyro.factor("y", logsumexp(jnp.log(omega)[group, level] + fit.T, axis=1).sum())
@@ -79,9 +80,8 @@ def _atoms(
     model: Options, layout: Layout, slots: int, noise_terms: int
 ) -> tuple[Array, Array, Array]:
     """The atoms, the correlation matrix, and the noise variances that the scales include."""
-    log_scales = _sample(
-        "log_scales", dist.MultivariateNormal(*prior_moments(group_means(layout), noise_terms))
-    )
+    moments = prior_moments(group_means(layout), noise_terms, layout.belief)
+    log_scales = _sample("log_scales", dist.MultivariateNormal(*moments))
     length: Tensor = rungs(layout.points, model.range)
     if len(length) > 1:
         length = _sample("range", dist.LogUniform(length[0], length[-1]))

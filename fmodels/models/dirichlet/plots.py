@@ -1,6 +1,6 @@
 """Figures of groups, distances, atoms and clusters."""
 
-from itertools import cycle
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from fmodels.data import Curves, InputError, Observations
 from fmodels.models.dirichlet.prepare.layout import Layout
 from fmodels.results import Effect
+from fmodels.results.domains import Over
 from fmodels.results.plots import COLOURS, axes_or_new, label_axes, legend, literal, panels
 
 _SHOWN = 40  # curves of each group
@@ -27,13 +28,7 @@ def plot_groups(
 ) -> Axes:
     ax = axes_or_new(ax)
     for u, colour in zip(range(len(effects)), cycle(COLOURS)):
-        rows = layout.groups.codes == u
-        faint: dict[str, Any] = {"color": colour, "alpha": 0.25, "rasterized": True}
-        if isinstance(data, Curves):
-            ax.plot(data.grid, data.values[rows][:_SHOWN].T, linewidth=0.4, **faint)
-        else:
-            table = data.table[~np.isnan(data.values)][rows]
-            ax.plot(table[data.at[0]], table[data.value], ".", markersize=2, **faint)
+        _data(ax, data, layout.groups.codes == u, colour, 0.25, _SHOWN)
     _overlay(ax, effects, level, "Group means")
     legend(ax)
     return ax
@@ -70,6 +65,33 @@ def plot_atoms(atoms: dict[str, Effect], weights: pd.DataFrame, level: float) ->
     return figure
 
 
+def plot_membership(
+    shares: pd.DataFrame, rows: np.ndarray, data: Curves | Observations, layout: Layout
+) -> Figure:
+    """`rows` are those to show, sorted by group."""
+    figure, (*left, right) = panels(1 + (layout.domain.ndim == 1))
+    likeliest, edges = shares.to_numpy().argmax(axis=1), np.arange(len(rows) + 1) - 0.5
+    colours = [*islice(cycle(COLOURS), shares.shape[1] - 1), "0.75"]
+    below = np.zeros(len(rows))
+    for k, (name, share) in enumerate(shares.items()):
+        above, hatch = (
+            below + share.to_numpy()[rows],
+            "//" * (k // len(COLOURS) * (name != "other")),
+        )
+        style: dict[str, Any] = {"facecolor": colours[k], "edgecolor": "white", "linewidth": 0}
+        right.stairs(above, edges, baseline=below, fill=True, hatch=hatch, label=name, **style)
+        below = above
+        for ax in left:
+            _data(ax, data, likeliest == k, colours[k], 0.7, len(rows))
+            label_axes(ax, layout.domain, "The likeliest atom")
+    _mark_groups(right, layout.groups.codes[rows], layout.groups.names, "black", both=False)
+    right.set(xlim=edges[[0, -1]], ylim=(0, 1), ylabel="probability")
+    right.set_title("Membership", fontsize="medium")
+    columns = -(-shares.shape[1] // 16)
+    figure.legend(loc="outside right upper", frameon=False, fontsize="small", ncols=columns)
+    return figure
+
+
 def plot_coclustering(
     together: xr.DataArray, codes: np.ndarray, names: list[str], ax: Axes | None
 ) -> Axes:
@@ -77,14 +99,20 @@ def plot_coclustering(
     ax = axes_or_new(ax)
     image = ax.imshow(together, cmap="Blues", vmin=0, vmax=1, interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, label="probability of the same atom")
-    edges = np.searchsorted(codes, np.arange(len(names) + 1)) - 0.5
-    for edge in edges[1:-1]:
-        ax.axhline(edge, color=COLOURS[1], linewidth=0.8)
-        ax.axvline(edge, color=COLOURS[1], linewidth=0.8)
-    middles, labels = (edges[1:] + edges[:-1]) / 2, [literal(name) for name in names]
-    ax.set_xticks(middles, labels, rotation=30, ha="right")
-    ax.set_yticks(middles, labels)
+    _mark_groups(ax, codes, names, COLOURS[1], both=True)
     ax.set_title("Co-clustering", fontsize="medium")
+    return ax
+
+
+def plot_curve_distances(
+    distances: xr.DataArray, codes: np.ndarray, names: list[str], over: Over, ax: Axes | None
+) -> Axes:
+    ax = axes_or_new(ax)
+    image = ax.imshow(distances, cmap="Purples", vmin=0, interpolation="nearest")
+    ax.figure.colorbar(image, ax=ax, label=f"posterior mean of {distances.name}")
+    _mark_groups(ax, codes, names, COLOURS[1], both=True)
+    where = f", {over[0]} to {over[1]}" if isinstance(over, tuple) and len(over) == 2 else ""
+    ax.set_title(f"Between the curves' atoms{where}", fontsize="medium")
     return ax
 
 
@@ -100,6 +128,30 @@ def plot_counts(counts: list[Effect], level: float) -> Figure:
         ax.set_ylim(0, top)
     legend(axes[0])
     return figure
+
+
+def _data(
+    ax: Axes, data: Curves | Observations, rows: np.ndarray, colour: str, alpha: float, most: int
+) -> None:
+    """Some rows of the layout: all their readings, or the first `most` of their curves."""
+    faint: dict[str, Any] = {"color": colour, "alpha": alpha, "rasterized": True}
+    if not isinstance(data, Curves):
+        table = data.table[~np.isnan(data.values)][rows]
+        ax.plot(table[data.at[0]], table[data.value], ".", markersize=2, **faint)
+    elif rows.any():
+        ax.plot(data.grid, data.values[rows][:most].T, linewidth=0.4, **faint)
+
+
+def _mark_groups(ax: Axes, codes: np.ndarray, names: list[str], colour: str, both: bool) -> None:
+    """Rule off and name the groups along x, or along `both` axes."""
+    edges = np.searchsorted(codes, np.arange(len(names) + 1)) - 0.5
+    middles, labels = (edges[1:] + edges[:-1]) / 2, [literal(name) for name in names]
+    ax.set_xticks(middles, labels, rotation=30, ha="right")
+    if both:
+        ax.set_yticks(middles, labels)
+    for edge in edges[1:-1]:
+        for rule in (ax.axvline, ax.axhline)[: 1 + both]:
+            rule(edge, color=colour, linewidth=0.8)
 
 
 def _ribbon(ax: Axes, effect: Effect, level: float) -> np.ndarray:

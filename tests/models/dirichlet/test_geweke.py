@@ -16,6 +16,7 @@ from fmodels.models.dirichlet.kernels.curve_samplers import (
 )
 from fmodels.models.dirichlet.kernels.nested_sampler import NestedSampler, ReadingData
 from fmodels.models.dirichlet.kernels.scales import ScalePrior, spectra
+from fmodels.models.dirichlet.kernels.score_sampler import DEGREES, ScoreData, ScoreSampler
 from fmodels.models.dirichlet.kernels.weights import Concentration
 from fmodels.models.dirichlet.prepare.missing import find_gaps
 from fmodels.models.dirichlet.prepare.ranges import build_ladder
@@ -161,11 +162,39 @@ def test_hdp_sampler_with_gaps():
     assert_same_partitions(draws["labels"], categorical(rng, prior_weights(rng, 3)[:, group]))
 
 
+def test_score_sampler():
+    group, variance = np.array([0, 0, 0, 0, 1, 1, 1]), np.array([2.0, 0.5])
+    zeros, prior = np.zeros((len(group), 2)), np.array([[0.0], [SD]]).repeat(3, axis=1)
+    curves = zeros[0], np.eye(2), zeros, zeros
+    data = ScoreData(zeros, group, variance, *curves, prior, np.ones(3), GAMMA, ALPHA, 0)
+
+    def refresh(key, state, data):
+        trust_key, noise_key = jax.random.split(key)
+        trust = variates.gamma(trust_key, DEGREES / 2, group.shape) * 2 / DEGREES
+        sd = jnp.exp(state.log_scales.value[1:][group]) / jnp.sqrt(trust)
+        scores = state.atoms[state.labels] + sd[:, None] * variates.normal(noise_key, zeros.shape)
+        return state._replace(trust=trust), data._replace(scores=scores)
+
+    draws = alternate(ScoreSampler(2, 3), data, refresh)
+    deviations = (draws["atoms"] - draws["centre"][:, None]) / draws["scales"][:, :1, None]
+    standard = np.c_[
+        np.log(draws["scales"]) / SD,
+        draws["centre"] / variance**0.5,
+        (deviations / variance**0.5).reshape(len(deviations), -1),
+    ]
+    assert_mean(standard[None], 0 * standard[0])
+    assert_mean(standard[None] ** 2, 1 + 0 * standard[0])
+    assert_gamma(draws["gamma"], GAMMA)
+    assert_gamma(draws["alpha"], ALPHA)
+    rng = np.random.default_rng(0)
+    assert_same_partitions(draws["labels"], categorical(rng, prior_weights(rng, 3)[:, group]))
+
+
 def test_nested_sampler():
     group, level = np.array([[0, 0, 0, 0, 0, 1, 1, 1, 1], [0, 0, 0, 1, 2, 0, 0, 1, 1]])
     noise_prior, zeros = np.array([[6.0, 4.0], [5.0, 5.0], [7.0, 7.0]]), np.zeros(len(group))
     priors = LADDER, scale_prior(3), noise_prior, GAMMA, ALPHA, LOCAL
-    data = ReadingData(zeros, group, level, zeros, *priors, start=0)
+    data = ReadingData(zeros, group, level, zeros, *priors, 0, np.ones((2, 3)), np.zeros((2, 3)))
 
     def refresh(key, state, data):
         noise = jnp.sqrt(state.noise[group, level]) * variates.normal(key, group.shape)

@@ -148,7 +148,7 @@ def test_without_replicates_the_working_model_stays_and_says_so(gp_fit):
 def test_whitening_can_be_undone_and_fills_gaps_by_its_own_covariance():
     curves = fm.Curves(walks(np.random.default_rng(0), 40), None, {"g": np.arange(40) % 2})
     layout = fm.SDPAnova("g").layout(curves)
-    white, whitening = whitened(layout, mixed=False)
+    white, whitening = whitened(layout)
     np.testing.assert_allclose(whitening.undo(whitening.apply(layout.values)), layout.values)
     assert np.ptp(np.log(white.values.std(axis=0))) < np.ptp(np.log(layout.values.std(axis=0))) / 3
     root, gap = whitening.undo(np.eye(50) + whitening.offset), np.arange(50) // 10 == 2

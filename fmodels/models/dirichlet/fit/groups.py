@@ -38,8 +38,7 @@ class GroupFit(Analysis[Options, Curves | Observations], SampledAtoms):
     @property
     def notes(self) -> list[str]:
         sizes, notes = self._layout.groups.sizes, self._layout.notes + self._layout.groups.notes
-        if self.model.kernel == "auto":
-            notes.append(f"A pilot fit chose the kernel {self.kernel}.")
+        notes += self._method_notes()
         if alone := [name for name, size in zip(self.groups, sizes, strict=True) if size == 1]:
             notes.append(f"The noise of {listing(alone)}, a group of one, leans on the others'.")
         margins = [sum(t.startswith(f"{c}[") for t in self.terms) for c in self.model.columns]
@@ -94,6 +93,11 @@ class GroupFit(Analysis[Options, Curves | Observations], SampledAtoms):
         )
         return GroupMeans(self._layout, smooth, doubt, self._n_draws, self.chains.seed)
 
+    def _method_notes(self) -> list[str]:
+        chosen = f"A pilot fit chose the kernel {self.kernel}."
+        white = "The atoms were found in whitened curves, to which the scales and the range refer."
+        return [chosen] * (self.model.kernel == "auto") + [white] * (self.whitening is not None)
+
     def _assumptions(self) -> list[str]:
         if self._learned is None:
             assumed = (
@@ -105,10 +109,6 @@ class GroupFit(Analysis[Options, Curves | Observations], SampledAtoms):
         notes = [f"The covariance along the curve was learned on {dof} degrees of freedom."]
         if few := list(compress(self.groups, self._learned.borrowing)):
             notes.append(f"The bands of {listing(few)} take the groups' pooled covariance.")
-        if self.whitening is not None:
-            notes.append(
-                "The atoms were found in whitened curves, to which the scales and the range refer."
-            )
         return notes
 
     def _covariance(self, name: str) -> np.ndarray:

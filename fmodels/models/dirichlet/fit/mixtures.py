@@ -3,23 +3,22 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
 
-from fmodels.data.errors import InputError, check_share
-from fmodels.data.registry import storable
+from fmodels.data.errors import InputError, check_choice, check_share
 from fmodels.data.tables import label
 from fmodels.data.types import Rows
+from fmodels.models.dirichlet.fit import distances
 from fmodels.models.dirichlet.fit.comparisons import ComparedFit
 from fmodels.models.dirichlet.fit.distances import BETWEEN_CURVES
 from fmodels.models.dirichlet.fit.relabel import match_atoms, occupancy
-from fmodels.models.dirichlet.kernels.weights import TINY, Concentration
-from fmodels.models.dirichlet.prepare.whitening import FIRM
+from fmodels.models.dirichlet.kernels.weights import Concentration
 from fmodels.results import Effect, domains
+from fmodels.results.domains import Over
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,36 +62,57 @@ class MixtureFit(ComparedFit):
 
     def coclustering(self, rows: Rows | None = None) -> xr.DataArray:
         """The probability that two curves share an atom. `rows` is a mask or positions."""
-        try:
-            chosen = np.arange(len(self._layout.rows))[
-                rows
-                if isinstance(rows, slice)
-                else slice(None)
-                if rows is None
-                else np.asarray(rows)
-            ].ravel()
-        except IndexError as error:
-            raise InputError(f"rows must be a mask or positions: {error}") from None
-        if len(chosen) > MAX_PAIRED:
-            raise InputError(
-                f"{len(chosen)} rows are too many to pair. Pick {MAX_PAIRED} by rows=."
-            )
+        chosen = self._chosen(rows)
         labels, together = self._labels[:, chosen], np.zeros((len(chosen),) * 2, np.float32)
         for slot in range(self._slots):
             member = labels == slot
             member = member[member.any(axis=1)].astype(np.float32)
             together += member.T @ member
-        names = self._layout.rows[chosen].to_flat_index().to_numpy()
-        share = together.astype(float) / len(labels)
-        return xr.DataArray(share, {"curve": names, "other": names}, name="coclustering")
+        return self._by_pair(together.astype(float) / len(labels), chosen, "coclustering")
+
+    def curve_distances(
+        self, kind: str = "d1", over: Over = None, rows: Rows | None = None, r: float = 2
+    ) -> xr.DataArray:
+        """The posterior mean of a distance between the atoms of each pair of curves.
+
+        `kind`, `over` and `r` are as for `distance`, and `rows` as for `coclustering`.
+        """
+        check_choice("distance between curves:", kind, BETWEEN_CURVES)
+        distances.check_power(kind, r)
+        chosen, lengths = self._chosen(rows), distances.region(self._layout.domain, over)
+        total = np.zeros((len(chosen),) * 2)
+        for atoms, labels in zip(self.chains.pooled("atoms"), self._labels, strict=True):
+            used, own = np.unique(labels[chosen], return_inverse=True)
+            curves = self.unit * self._coloured(atoms[used].astype(float))
+            total += distances.integrate(kind, curves[:, None] - curves, lengths, r)[own][:, own]
+        return self._by_pair(total / self._n_draws, chosen, kind)
 
     def atoms(self) -> dict[str, Effect]:
-        """The lasting atoms, relabelled and largest first, each over the draws that have it."""
+        """The lasting atoms, relabelled and largest first.
+
+        Each is given that it exists: a draw that lacks it takes it from one that has it. So all
+        have every draw, and arithmetic between them works.
+        """
         curves, found = self.chains.pooled("atoms"), {}
         for name, slot in self._matched.items():
-            draws = self._coloured(curves[np.flatnonzero(slot >= 0), slot[slot >= 0]])
-            found[name] = self._in_units(draws, name)
+            present, source = np.flatnonzero(slot >= 0), np.arange(len(slot))
+            stand_ins = np.linspace(0, len(present) - 1, len(slot) - len(present)).astype(int)
+            source[slot < 0] = present[stand_ins]
+            coloured = self._coloured(curves[source, slot[source]]).astype(float)
+            draws = self.origin + self.unit * coloured
+            own = Effect(draws[present], self._layout.domain)
+            mean, sd = (moment.to_numpy().ravel() for moment in (own.mean, own.sd))
+            found[name] = Effect(draws, own.domain, name, mean, sd, symmetric=True)
         return found
+
+    def membership(self) -> pd.DataFrame:
+        """The probability that each curve, or reading, belongs to each of `atoms` or to another.
+
+        `membership().idxmax(axis=1)` names the likeliest.
+        """
+        shares = {k: (self._labels == slot[:, None]).mean(0) for k, slot in self._matched.items()}
+        table = pd.DataFrame(shares, self._layout.rows)
+        return table.assign(other=(1 - table.sum(axis=1)).clip(lower=0).round(12))
 
     def atom_weights(self) -> pd.DataFrame:
         """The `mean` and `sd` of each term's weight on each of `atoms`."""
@@ -153,13 +173,48 @@ class MixtureFit(ComparedFit):
         """Draw `coclustering` as a heat map, sorted by group, and return the axes."""
         from fmodels.models.dirichlet import plots
 
-        rows = np.arange(len(self._layout.rows))
-        rows = rows[:: -(-len(rows) // 600)]
-        slots = np.stack(list(self._matched.values()))
-        usual = (self._labels[:, rows] == slots[..., None]).mean(axis=1).argmax(axis=0)
-        rows = rows[np.lexsort([usual, self._layout.groups.codes[rows]])]
+        rows = self._shown()
         codes = self._layout.groups.codes[rows]
         return plots.plot_coclustering(self.coclustering(rows), codes, self.groups, ax)
+
+    def plot_curve_distances(
+        self, kind: str = "d1", over: Over = None, *, r: float = 2, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw `curve_distances` as a heat map, sorted by group, and return the axes."""
+        from fmodels.models.dirichlet import plots
+
+        rows = self._shown()
+        codes, table = self._layout.groups.codes[rows], self.curve_distances(kind, over, rows, r)
+        return plots.plot_curve_distances(table, codes, self.groups, over, ax)
+
+    def plot_membership(self) -> "Figure":
+        """A figure of the data in the colours of their likeliest atoms, and of `membership`."""
+        from fmodels.models.dirichlet import plots
+
+        return plots.plot_membership(self.membership(), self._shown(), self.data, self._layout)
+
+    def _shown(self) -> np.ndarray:
+        """As many rows as a figure can hold, sorted by group, likeliest atom and its chance."""
+        shares = self.membership().to_numpy()
+        order = np.lexsort([-shares.max(axis=1), shares.argmax(axis=1), self._layout.groups.codes])
+        return order[:: -(-len(order) // 600)]
+
+    def _chosen(self, rows: Rows | None) -> np.ndarray:
+        chosen = np.arange(len(self._layout.rows))
+        try:
+            if rows is not None:
+                chosen = chosen[rows if isinstance(rows, slice) else np.asarray(rows)].ravel()
+        except IndexError as error:
+            raise InputError(f"rows must be a mask or positions: {error}") from None
+        if len(chosen) > MAX_PAIRED:
+            raise InputError(
+                f"{len(chosen)} rows are too many to pair. Pick {MAX_PAIRED} by rows=."
+            )
+        return chosen
+
+    def _by_pair(self, matrix: np.ndarray, chosen: np.ndarray, name: str) -> xr.DataArray:
+        names = self._layout.rows[chosen].to_flat_index().to_numpy()
+        return xr.DataArray(matrix, {"curve": names, "other": names}, name=name)
 
     @property
     def _labels(self) -> np.ndarray:
@@ -190,121 +245,3 @@ class MixtureFit(ComparedFit):
         learned = [name for name in self.model.concentrations[:2] if self._prior_of(name).learned]
         found = {name: self.chains.pooled(name) for name in learned}
         return super()._parameters() | found | {"n_atoms": self.n_atoms.to_numpy()}
-
-
-@storable
-@dataclass(frozen=True, eq=False, repr=False)
-class SDPAnovaFit(MixtureFit):
-    """A curve for each group, which other groups may share."""
-
-    kinds: ClassVar[tuple[str, ...]] = (*BETWEEN_CURVES, "tv")
-
-    @cached_property
-    def _labels(self) -> np.ndarray:
-        return self.chains.pooled("labels")[:, self._layout.groups.codes]
-
-    @cached_property
-    def _log_weights(self) -> np.ndarray:
-        return self._certain(self.chains.pooled("labels"))
-
-    def _prior_log_weights(self, rng: np.random.Generator) -> np.ndarray:
-        gamma, draws = self._prior_of("gamma").sample(rng, self._n_draws), np.arange(self._n_draws)
-        labels = np.zeros((self._n_draws, self._slots), int)
-        for u in range(1, self._slots):  # copy an earlier group, or else open an atom
-            pick = np.minimum(rng.uniform(0, u + gamma), u).astype(int)
-            labels[:, u] = np.where(pick < u, labels[draws, pick], u)
-        return self._certain(labels)
-
-    def _certain(self, labels: np.ndarray) -> np.ndarray:
-        return np.where(labels[..., None] == np.arange(self._slots), 0, -np.inf)
-
-
-@storable
-@dataclass(frozen=True, eq=False, repr=False)
-class HDPAnovaFit(MixtureFit):
-    """A distribution over shared atoms for each group."""
-
-    kinds: ClassVar[tuple[str, ...]] = (*BETWEEN_CURVES, "tv", "kl")
-
-    @property
-    def problems(self) -> list[str]:
-        crowded = float((self.n_atoms > 0.8 * self._slots).mean())
-        if crowded <= 0.05:
-            return super().problems
-        binding = (
-            f"The truncation binds: over 80% of the {self._slots} atoms are in use in "
-            f"{crowded:.0%} of the draws. Raise truncation=."
-        )
-        return [*super().problems, binding]
-
-    @property
-    def _atom_doubt(self) -> float:
-        return super()._atom_doubt if self.whitening is None else FIRM
-
-    @property
-    def _log_weights(self) -> np.ndarray:
-        return self.chains.pooled("log_weights")
-
-    def _prior_log_weights(self, rng: np.random.Generator) -> np.ndarray:
-        def log_dirichlet(mass: np.ndarray, *shape: int) -> np.ndarray:
-            mass = np.broadcast_to(np.maximum(mass, TINY), (self._n_draws, *shape, self._slots))
-            logs = np.log(rng.gamma(mass + 1)) - rng.exponential(size=mass.shape) / mass
-            return special.log_softmax(logs, axis=-1)
-
-        gamma, alpha = (
-            self._prior_of(c).sample(rng, self._n_draws, 1, 1) for c in ("gamma", "alpha")
-        )
-        beta = np.exp(log_dirichlet(gamma / self._slots, 1))
-        return log_dirichlet(alpha * beta, len(self.groups))
-
-
-@storable
-@dataclass(frozen=True, eq=False, repr=False)
-class NestedHDPAnovaFit(HDPAnovaFit):
-    """A distribution over shared atoms for each group, from readings at levels."""
-
-    def local_clusters(self, group: Hashable) -> Effect:
-        """The number of atoms that a group's readings use at each level."""
-        layout = self._layout
-        assert layout.level is not None
-        rows = self._term(group)[layout.groups.codes] > 0
-        cells = layout.level[rows] * self._slots + self._labels[:, rows]
-        used = occupancy(cells, layout.domain.size * self._slots) > 0
-        counts = used.reshape(len(used), -1, self._slots).sum(axis=2, dtype=float)
-        return Effect(
-            counts,
-            layout.domain.assign_attrs(long_name="local clusters"),
-            label(group),
-            symmetric=True,
-        )
-
-    def noise(self, group: Hashable) -> Effect:
-        """The standard deviation of a group's readings about their atoms, at each level."""
-        draws = self.unit * self._term(group) @ self.chains.pooled("noise")
-        return Effect(draws, self._layout.domain, f"noise of {label(group)}", symmetric=True)
-
-    def plot_local_clusters(self, level: float = 0.9) -> "Figure":
-        """A figure of `local_clusters`, with a panel for each group."""
-        from fmodels.models.dirichlet import plots
-
-        return plots.plot_counts([self.local_clusters(name) for name in self.groups], level)
-
-    def _assumptions(self) -> list[str]:
-        if self._learned is not None:
-            return [*super()._assumptions(), "The atoms still take the readings as independent."]
-        if self.model.learned:
-            return ["Too few profiles are replicates, so the readings are taken as independent."]
-        return ["The readings are taken as independent. If some share a profile, give profile=."]
-
-    def _working_covariance(self) -> np.ndarray:
-        sizes = self._layout.groups.sizes
-        return np.diag(sizes @ np.mean(self.chains.pooled("noise") ** 2, axis=0) / sizes.sum())
-
-    def _parameters(self) -> dict[str, np.ndarray]:
-        by_group = {"noise": self.unit * self.chains.pooled("noise").mean(axis=2, dtype=float)}
-        if self._prior_of("alpha_local").learned:
-            by_group["alpha_local"] = self.chains.pooled("alpha_local")
-        found = super()._parameters()
-        for kind, draws in by_group.items():
-            found |= {f"{kind}[{name}]": draws[:, u] for u, name in enumerate(self.groups)}
-        return found

@@ -20,7 +20,7 @@ from fmodels.models.dirichlet.prepare.jobs import group_means
 from fmodels.models.dirichlet.prepare.layout import Layout, coordinates
 from fmodels.models.dirichlet.prepare.options import Options
 from fmodels.models.dirichlet.prepare.ranges import build_ladder
-from fmodels.models.dirichlet.prepare.scale_prior import USUAL, Belief, prior_moments
+from fmodels.models.dirichlet.prepare.scale_prior import prior_moments
 from fmodels.models.dirichlet.prepare.whitening import Whitening
 from fmodels.results import SampledFit, domains
 
@@ -59,12 +59,8 @@ class SampledAtoms(SampledFit[Options, Curves | Observations]):
         return self.model.layout(self.data)
 
     @property
-    def _atom_doubt(self) -> float:
-        return USUAL.atom_doubt
-
-    @property
     def _n_draws(self) -> int:
-        return self.chains.draws["range"].size
+        return self.chains.draws["scales"][..., 0].size
 
     def _working_covariance(self) -> np.ndarray:
         """The posterior mean of kappa^2 R + tau^2 I, averaged over the curves."""
@@ -84,15 +80,18 @@ class SampledAtoms(SampledFit[Options, Curves | Observations]):
     def _prior(self) -> tuple[np.ndarray, np.ndarray]:
         """Prior draws of the log weights, and of an atom's deviation from the common mean."""
         rng = np.random.default_rng(self.chains.seed)
-        log_weights = self._prior_log_weights(rng)
+        log_weights, shapes = self._prior_log_weights(rng), self._prior_shapes(rng)
+        return log_weights, self._coloured(shapes) - self._coloured(0 * shapes[:1])
+
+    def _prior_shapes(self, rng: np.random.Generator) -> np.ndarray:
         ladder = build_ladder(self.kernel, self._layout.points, self.model.range)
-        mean, covariance = prior_moments(group_means(self._layout), 0, Belief(self._atom_doubt))
-        scale = rng.lognormal(mean[0], covariance[0, 0] ** 0.5, (len(log_weights), 1))
+        mean, covariance = prior_moments(group_means(self._layout), 0, self._layout.belief)
+        scale = rng.lognormal(mean[0], covariance[0, 0] ** 0.5, (self._n_draws, 1))
         shapes = scale * rng.standard_normal((len(scale), self._layout.domain.size))
         rung = rng.integers(len(ladder.ranges), size=len(scale))
         for k, (values, basis) in enumerate(zip(ladder.eigenvalues, ladder.basis, strict=True)):
             shapes[rung == k] = (shapes[rung == k] * np.sqrt(values)) @ basis.T
-        return log_weights, self._coloured(shapes) - self._coloured(0 * shapes[:1])
+        return shapes
 
     def _term(self, name: Hashable) -> np.ndarray:
         check_choice("term", label(name), self.terms)
@@ -134,6 +133,9 @@ class SampledAtoms(SampledFit[Options, Curves | Observations]):
 
     def _parameters(self) -> dict[str, np.ndarray]:
         """Draws of the scalar parameters, in the data's units."""
+        return self._scales()
+
+    def _scales(self) -> dict[str, np.ndarray]:
         scales = self.unit * self.chains.pooled("scales").astype(float)
         names = [f"{kind}[{name}]" for kind in ("noise", "residual") for name in self.groups]
         found = {"scale": scales[:, 0], "range": self.chains.pooled("range")}

@@ -190,7 +190,7 @@ class SDPSampler(GPSampler):
     """Groups share atoms by a Dirichlet process. With a slot for each group, it is exact."""
 
     def first_partition(self, key: Array, data: CurveData) -> tuple[Array, object]:
-        return _scatter(key, self.groups, data.start, self.groups), data.gamma.start()
+        return partitions.scatter(key, self.groups, data.start, self.groups), data.gamma.start()
 
     def move_partition(self, key: Array, state: State, data: CurveData, clock: Clock) -> State:
         move_key, gamma_key = jax.random.split(key)
@@ -220,7 +220,7 @@ class HDPSampler(GPSampler):
     """Each curve draws an atom from its group's weights."""
 
     def first_partition(self, key: Array, data: CurveData) -> tuple[Array, object]:
-        labels = _scatter(key, len(data.group), data.start, min(self.slots, 8))
+        labels = partitions.scatter(key, len(data.group), data.start, min(self.slots, 8))
         return labels, weights.Sharing.even(data.gamma, data.alpha, self.groups, self.slots)
 
     def move_partition(self, key: Array, state: State, data: CurveData, clock: Clock) -> State:
@@ -268,12 +268,6 @@ class HDPSampler(GPSampler):
 
     def record_partition(self, state: State) -> dict[str, Array]:
         return {"labels": state.labels.astype(jnp.int16)} | state.process.record()
-
-
-def _scatter(key: Array, n: int, start: Tensor | int, most: int) -> Array:
-    """Deal n items in turn to `start` clusters or, if that is 0, to between 1 and `most`."""
-    clusters = jnp.where(start > 0, start, 1 + (most * variates.uniform(key)).astype(int))
-    return (jnp.arange(n) % clusters).astype(jnp.int32)
 
 
 def _repartition(key: Array, labels: Array, items: Items, urn: Urn) -> Array:

@@ -90,6 +90,18 @@ def draw_atoms(
     return centre, prior + (whiten.mT @ (whiten @ misfit[..., None]))[..., 0] @ root @ root.T
 
 
+def smooth(
+    precision: Array, mean: Array, centre: Array, root: Array, noise: Array | None = None
+) -> Array:
+    """Some atoms' expectations given the common mean or, with normal `noise` (2, K, M), draws."""
+    covariance, scale = root @ root.T, jnp.sqrt(precision)
+    prior = centre if noise is None else centre + noise[0] @ root.T
+    misfit = scale * (mean - prior) - (0 if noise is None else noise[1])
+    factor = _factor(precision, covariance)
+    pull = solve(factor, solve(factor, misfit[..., None]), transposed=True)[..., 0]
+    return prior + (scale * pull) @ covariance
+
+
 def _factor(precision: Array, covariance: Array) -> Array:
     root = jnp.sqrt(precision)
     matrix = jnp.eye(len(covariance)) + root[:, :, None] * covariance * root[:, None]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import logsumexp, one_hot
 
+from fmodels.likelihood.arrays import Tensor
 from fmodels.likelihood.elimination import conditional
 from fmodels.sampling import variates
 
@@ -61,6 +62,12 @@ class Urn(NamedTuple):
         vacant = counts.sum(axis=1) == 0
         joining = jnp.logaddexp(jnp.log(counts @ group), self.log_mass)
         return jnp.where(vacant, self.log_opening(vacant), joining)
+
+
+def scatter(key: Array, n: int, start: Tensor | int, most: int) -> Array:
+    """Deal n items in turn to `start` clusters or, if that is 0, to between 1 and `most`."""
+    clusters = jnp.where(start > 0, start, 1 + (most * variates.uniform(key)).astype(int))
+    return (jnp.arange(n) % clusters).astype(jnp.int32)
 
 
 def reseat(key: Array, labels: Array, items: Items, urn: Urn) -> Array:

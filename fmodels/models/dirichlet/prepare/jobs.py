@@ -7,9 +7,10 @@ import pandas as pd
 
 from fmodels.models.dirichlet.kernels.correlations import KERNELS, Ladder
 from fmodels.models.dirichlet.kernels.curve_samplers import CurveData
-from fmodels.models.dirichlet.kernels.nested_sampler import NOISE_PRIOR, ReadingData
+from fmodels.models.dirichlet.kernels.nested_sampler import NOISE_PRIOR, ReadingData, Readings
 from fmodels.models.dirichlet.kernels.scales import ScalePrior
 from fmodels.models.dirichlet.kernels.weights import Concentration
+from fmodels.models.dirichlet.prepare import readings
 from fmodels.models.dirichlet.prepare.layout import Layout
 from fmodels.models.dirichlet.prepare.missing import find_gaps, interpolated
 from fmodels.models.dirichlet.prepare.options import NumberOrPair
@@ -40,7 +41,8 @@ def pilot(layout: Layout, ladder: Ladder, smooth: bool) -> ScalePrior:
     means, groups = group_means(layout), layout.groups
     if layout.level is not None:
         spread = max(np.var(layout.values - means[groups.codes, layout.level]), 0.01)
-        return scale_prior(means, spread * means.shape[1] / groups.sizes, ladder)
+        error = spread * means.shape[1] / groups.sizes
+        return scale_prior(means, error, ladder, belief=layout.belief)
     deviations = interpolated(layout.values) - means[groups.codes]
     member = np.eye(len(means))[groups.codes].T
     within = np.stack([member @ (deviations @ basis) ** 2 for basis in ladder.basis])
@@ -68,11 +70,21 @@ def curve_data(layout: Layout, ladder: Ladder, smooth: bool, process: Process) -
     )
 
 
-def reading_data(layout: Layout, ladder: Ladder, process: Process) -> ReadingData:
-    values, group, level = layout.values, layout.groups.codes, layout.level
-    assert level is not None
+def noise_factors(layout: Layout) -> np.ndarray:
+    """The shapes and scales of the priors on the nested model's three factors of noise."""
+    given = layout.belief.noise
+    return np.array([readings.inverse_gamma(*given) if given else NOISE_PRIOR[0], *NOISE_PRIOR[1:]])
+
+
+def reading_data(
+    layout: Layout, ladder: Ladder, process: Process, most: int, blur: float
+) -> ReadingData:
+    """About `most` readings at most, each blurred by a share `blur` of its cell's pilot noise."""
+    everything = Readings(layout.values, layout.groups.codes, np.asarray(layout.level))
+    rows, noise = readings.representatives(layout, most), readings.pilot_noise(layout)
+    values, group, level = (part[rows] for part in everything)
     rank = pd.Series(values).groupby(level).rank(method="first").to_numpy()
     height = (rank - 0.5) / np.bincount(level)[level]
-    priors = pilot(layout, ladder, smooth=False), np.array(NOISE_PRIOR)
-    gamma, alpha, local, start = process
-    return ReadingData(values, group, level, height, ladder, *priors, gamma, alpha, local, start)
+    priors = pilot(layout, ladder, smooth=False), noise_factors(layout), *process
+    rest = everything if len(rows) < len(layout.values) else None
+    return ReadingData(values, group, level, height, ladder, *priors, noise, blur * noise, rest)

@@ -12,9 +12,10 @@ _SHARED_SD, _GROUP_SD = 2.0, 0.75
 
 
 class Belief(NamedTuple):
-    """The prior sd of the atoms' log scale, and the prior median of the common mean's nugget."""
+    """The user's (median, sd of the logarithm) for sigma and tau, and the median of the nugget."""
 
-    atom_doubt: float = 1.0
+    scale: tuple[float, float] | None = None
+    noise: tuple[float, float] | None = None
     nugget: float = 0.03
 
 
@@ -29,9 +30,11 @@ def prior_moments(
     The groups' noise levels are correlated, so that a small group borrows from the others.
     """
     n_groups, amplitude = len(means), max(np.sqrt(np.mean(means.mean(axis=0) ** 2)), 0.1)
-    mean = np.log([0.7, amplitude, belief.nugget] + [0.3] * (noise_terms * n_groups))
-    related = _SHARED_SD**2 + _GROUP_SD**2 * np.eye(n_groups)
-    return mean, block_diag(np.diag([belief.atom_doubt, 1.5, 2.0]) ** 2, *[related] * noise_terms)
+    (scale, doubt), usual = belief.scale or (0.7, 1.0), (0.3, np.hypot(_SHARED_SD, _GROUP_SD))
+    medians, sds = np.array([belief.noise or usual, usual])[:noise_terms].T
+    mean = np.log([scale, amplitude, belief.nugget, *medians.repeat(n_groups)])
+    related = (_SHARED_SD**2 + _GROUP_SD**2 * np.eye(n_groups)) / usual[1] ** 2
+    return mean, block_diag(np.diag([doubt, 1.5, 2.0]) ** 2, *(sd**2 * related for sd in sds))
 
 
 def scale_prior(

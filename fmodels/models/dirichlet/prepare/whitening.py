@@ -4,7 +4,6 @@ The samplers know only a stationary residual. Real curves stray in a few strong 
 some places than in others, and a sampler would explain that by further atoms.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -22,13 +21,10 @@ from fmodels.likelihood.learned.replicates import quotient
 from fmodels.models.dirichlet.prepare.layout import Layout
 from fmodels.models.dirichlet.prepare.missing import interpolated
 from fmodels.models.dirichlet.prepare.replicates import sums, wavelets
-from fmodels.models.dirichlet.prepare.scale_prior import Belief
 
 _FOLDS = 5
 _FLOOR = 1e-6  # of the average variance
-FIRM = 0.3  # `atom_doubt`, lest the scale shrink until one atom can pass as several
 _ROUGH = 3.0  # in the layout's units
-_STRONG = 10.0  # a gain in BIC
 
 
 @storable
@@ -89,25 +85,30 @@ class Whitening(NamedTuple):
         return filled
 
 
-def whitened(layout: Layout, mixed: bool) -> tuple[Layout, Whitening | None]:
-    """The curves as a mixture's sampler should see them, unless they are white already.
-
-    With `mixed`, a group may hold several atoms, whose spread must not count as residual.
-    """
-    values, cells = interpolated(layout.values), layout.groups.codes
-    seen, centre = ~np.isnan(layout.values).all(axis=1), values.mean(axis=0)
-    if mixed:
-        cells = np.unique([cells, _clusters(values)], axis=1, return_inverse=True)[1].ravel()
-    residuals, dof = _within(values[seen], cells[seen])
-    if dof < LEAST_DOF or residuals.std() < 1e-6:
+def whitened(layout: Layout) -> tuple[Layout, Whitening | None]:
+    """The curves as a sampler of whole groups should see them, unless they are white already."""
+    if (learned := learn_whitening(layout, layout.groups.codes, thorough=False)) is None:
         return layout, None
+    whitening, _, white = learned
+    return replace(layout, values=white, belief=layout.belief._replace(nugget=_ROUGH)), whitening
+
+
+def learn_whitening(
+    layout: Layout, cells: np.ndarray, thorough: bool
+) -> tuple[Whitening, np.ndarray, np.ndarray] | None:
+    """From the residuals within `cells`: the map, the curves with gaps filled, and those mapped."""
+    values = interpolated(layout.values)
+    seen, centre = ~np.isnan(layout.values).all(axis=1), values.mean(axis=0)
+    residuals, dof = within(values[seen], cells[seen])
+    if dof < LEAST_DOF or residuals.std() < 1e-6:
+        return None
     first = Whitening.of(residuals, dof, layout.domain)
     if _changes_little(first, dof):
-        return layout, None
+        return None
     means = _distinct_means(values - centre, cells, residuals.std(axis=0)) + centre
     values = first.fill(layout.values, means, np.random.default_rng(0))
-    residuals, dof = _within(values, cells)
-    learn = partial(Whitening.of, domain=layout.domain, thorough=mixed)
+    residuals, dof = within(values, cells)
+    learn = partial(Whitening.of, domain=layout.domain, thorough=thorough)
     whitening = learn(residuals, dof)
     # The residuals that taught the map come out too small, beside the errors of the cells' means.
     own = np.square(whitening.apply(residuals)).sum() / dof
@@ -119,10 +120,10 @@ def whitened(layout: Layout, mixed: bool) -> tuple[Layout, Whitening | None]:
     rough = _ROUGH * np.random.default_rng(0).standard_normal(len(centre))
     whitening = whitening._replace(offset=rough - whitening.apply(centre[None])[0])
     white = whitening.apply(values + (np.sqrt(held_out / own) - 1) * residuals)
-    return replace(layout, values=white, belief=Belief(FIRM if mixed else 1.0, _ROUGH)), whitening
+    return whitening, values, white
 
 
-def _within(values: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, int]:
+def within(values: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, int]:
     sizes = np.bincount(cells)
     means = quotient(sums(values, cells), sizes[:, None])
     return values - means[cells], len(values) - int(np.count_nonzero(sizes))
@@ -140,7 +141,7 @@ def _held_out(values: np.ndarray, cells: np.ndarray, learn: Callable[..., Whiten
     """The squared length of a new residual curve, once it is whitened."""
     folds, lengths = np.argsort(np.argsort(cells, stable=True)) % _FOLDS, list[float]()
     for held in np.unique(folds)[:, None] == folds:
-        residuals, dof = _within(values[~held], cells[~held])
+        residuals, dof = within(values[~held], cells[~held])
         sizes = np.bincount(cells[~held], minlength=cells.max() + 1)[cells, None]
         means = quotient(sums(values[~held], cells[~held], cells.max() + 1)[cells], sizes)
         if dof >= 2 and residuals.any() and (new := held & (sizes[:, 0] > 0)).any():
@@ -178,19 +179,3 @@ def _changes_little(whitening: Whitening, dof: int) -> bool:
     pointwise = whitening.basis.inverse_squared(whitening.spread[None] ** 2)
     uneven = max(np.log(whitening.spread).std(), np.log(pointwise).std() / 2)
     return not len(whitening.axes) and uneven < 0.1 + 3 / np.sqrt(dof * size)
-
-
-def _clusters(values: np.ndarray) -> np.ndarray:
-    """A first partition: a normal mixture of the leading scores, if BIC strongly favours one."""
-    from sklearn.mixture import GaussianMixture
-
-    left, spread, _ = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
-    count, n = int(np.clip(len(values) // 8, 1, 6)), len(values)
-    scores, labels, best = (left * spread / spread[0])[:, :count] * n**0.5, np.zeros(n, int), np.inf
-    for k in range(1, min(n // 3, 8) + 1):
-        mixture = GaussianMixture(k, covariance_type="tied", n_init=2, random_state=0)
-        with warnings.catch_warnings(action="ignore"):
-            found = mixture.fit_predict(scores)
-        if (score := mixture.bic(scores) + _STRONG * (k - 1)) < best:
-            labels, best = found, score
-    return labels

@@ -1,0 +1,1 @@
+"""The four models, as a user states them."""
