@@ -203,7 +203,8 @@ def real_curves():
         "ocean_a03": ("temperature_gridded.csv", "region"),
         "ocean_argo": ("gridded.csv", "region"),
     }
-    found = {name: (fm.read_curves(real_data(name) / f), by) for name, (f, by) in files.items()}
+    with warnings.catch_warnings(action="ignore", category=fm.DataWarning):  # two empty curves
+        found = {name: (fm.read_curves(real_data(name) / f), by) for name, (f, by) in files.items()}
     casts = chukchi().pivot(index=["profile", "region"], columns="depth", values="temperature")
     curves = fm.Curves(casts.to_numpy(), casts.columns, casts.index.to_frame(index=False))
     return found | {"ocean_chukchi": (curves, "region")}
@@ -249,6 +250,38 @@ def two_seeds(cases):
     yield Row("Fits with no warning", ours, target="9 in 10", met=np.mean(quiet) >= 0.9)
 
 
+def one_process():
+    """80 curves whose spread grows thirtyfold along the grid, alone or about two shapes."""
+    group, grid = np.arange(80) % 2, np.arange(50)
+    for atoms in (1, 2):
+        found, agreement = [], []
+        for seed in SEEDS:
+            rng = np.random.default_rng(seed)
+            noise = rng.normal(size=(80, 50)).cumsum(axis=1) * np.geomspace(0.2, 1, 50)
+            other = (atoms > 1) & (np.arange(80) % 4 == 1)
+            curves = fm.Curves(noise + np.outer(other, 3 * np.sin(grid / 5)), grid, {"g": group})
+            result = fit(fm.HDPAnova("g"), curves, seed, warmup=100, draws=250, thin=1)
+            found.append(float(result.count_atoms(share=0.1).median()))
+            agreement.append(np.mean((result.membership()["atom 1"] < 0.5) == other))
+        ours = f"{found.count(atoms)} of 10, {np.mean(agreement):.0%} of curves placed rightly"
+        name = f"HDPAnova, a changing variance: finds {atoms} main atom{'s' * (atoms > 1)}"
+        yield Row(name, ours, target="9 of 10", met=found.count(atoms) >= 9)
+
+
+def nested_starts():
+    """The gap in co-clustering is averaged over the pairs of 500 readings."""
+    for name, (data, _) in real_readings().items():
+        fits = [fit(fm.NestedHDPAnova("region", start=start), data) for start in (1, 16)]
+        rows = np.linspace(0, len(data) - 1, 500).astype(int)
+        gap = float(abs(fits[0].coclustering(rows) - fits[1].coclustering(rows)).mean())
+        counts = [int(each.count_atoms(share=0.05).median()) for each in fits]
+        ours = f"{counts[0]} and {counts[1]} main atoms, co-clustering {gap:.3f} apart"
+        name = f"NestedHDPAnova on {name}, from 1 cluster and from 16"
+        yield Row(
+            name, ours, target="the same, within 0.05", met=np.ptp(counts) == 0 and gap < 0.05
+        )
+
+
 def real_groups():
     cases = product((fm.GPAnova, fm.SDPAnova), real_curves().items())
     yield from two_seeds((name, kind(by), curves) for kind, (name, (curves, by)) in cases)
@@ -278,6 +311,8 @@ BENCHMARKS = [
     learned_accuracy,
     hdp_accuracy,
     nested_accuracy,
+    one_process,
+    nested_starts,
     real_groups,
     real_hdp,
     real_nested,

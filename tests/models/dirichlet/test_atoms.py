@@ -34,7 +34,9 @@ def test_membership_of_readings_follows_bayes_rule(nested_fit):
     shares = fit.membership().loc[rows.index].drop(columns="other")
     expected = (odds / np.sum(odds, axis=0)).mean(axis=1).T
     given_lasting = shares.div(shares.sum(axis=1), axis=0)
-    assert np.abs(given_lasting - expected).max(axis=None) < z_limit(expected.size) * 0.5 / 1000**0.5
+    assert (
+        np.abs(given_lasting - expected).max(axis=None) < z_limit(expected.size) * 0.5 / 1000**0.5
+    )
 
 
 def test_atoms_can_be_subtracted_though_some_draws_lack_one(hdp_fit):
@@ -63,18 +65,15 @@ def test_the_distance_map_is_that_of_the_true_atoms(hdp_fit):
         hdp_fit.curve_distances("tv")
 
 
-def test_local_weights_and_ties_follow_a_group_that_changes_atom(nested_fit):
-    """Group 3 is given group 1's readings at the first five levels."""
-    table = nested_fit.data.table.sort_values(["group", "level"], kind="stable")
-    value, early = table["value"].to_numpy().copy(), (table["level"] <= 5).to_numpy()
-    value[early & (table["group"] == 3)] = value[early & (table["group"] == 1)]
-    readings = fm.Observations(table.assign(value=value), "level", "value")
-    fit = replace(nested_fit.model, alpha_local=1).fit(readings, 0, False, warmup=500, thin=1)
-    ties = fit.local_ties(1, 3).mean
-    assert ties[:5].min() > 0.7
-    assert ties[5:].mean() < 0.3
-    products = [fit.local_weights(1)[k] * fit.local_weights(3)[k] for k in fit.atoms()]
-    assert (sum(each.draws for each in products) <= fit.local_ties(1, 3).draws + 1e-9).all()
+def test_local_ties_are_those_of_the_readings_true_atoms(nested_fit):
+    # Group 1 has one atom. Half of group 2's readings have it too, and none of group 3's.
+    half, none = nested_fit.local_ties(1, 2), nested_fit.local_ties(1, 3)
+    assert (abs(half.mean - 0.5) < z_limit(10) * half.sd).all()
+    assert none.mean.max() < 0.05
+    first, second = nested_fit.local_weights(1), nested_fit.local_weights(2)
+    lasting = sum((first[name] * second[name]).draws for name in first)
+    assert (lasting <= half.draws + 1e-9).all()
+    np.testing.assert_allclose(lasting.median("draw"), half.draws.median("draw"), atol=0.01)
 
 
 def test_local_weights_have_the_dirichlet_mean(nested_fit):

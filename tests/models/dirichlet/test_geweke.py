@@ -166,7 +166,7 @@ def test_score_sampler():
     group, variance = np.array([0, 0, 0, 0, 1, 1, 1]), np.array([2.0, 0.5])
     zeros, prior = np.zeros((len(group), 2)), np.array([[0.0], [SD]]).repeat(3, axis=1)
     curves = zeros[0], np.eye(2), zeros, zeros
-    data = ScoreData(zeros, group, variance, *curves, prior, np.ones(3), GAMMA, ALPHA, 0)
+    data = ScoreData(zeros, group, variance, *curves, prior, np.ones(3), GAMMA, ALPHA, 0, 0.0)
 
     def refresh(key, state, data):
         trust_key, noise_key = jax.random.split(key)

@@ -190,6 +190,19 @@ def test_atoms_are_behaviours_and_not_spread(hdp_fit, tmp_path):
     assert fm.load(tmp_path / "fit.nc").quantile(2, 0.9).mean.equals(two.quantile(2, 0.9).mean)
 
 
+@pytest.mark.slow
+def test_scores_find_groups_that_differ_only_where_the_curves_are_quiet(hdp_fit):
+    second = hdp_fit.data.covariates["group"] == 2
+    values = walks(np.random.default_rng(0), 80) + np.outer(second, 3.0 * (np.arange(50) == 5))
+    fit = hdp_fit.model.fit(replace(hdp_fit.data, values=values), **SHORT)
+    assert fit.membership().idxmax(axis=1).groupby(second).nunique().tolist() == [1, 1]
+    assert fit.tie_probability().iloc[0, 1] < 0.1
+    assert np.isfinite(fit.compare(1, 2)).all(axis=None)
+    priors = {"scale_prior": (9.0, 0.001), "noise_prior": (2.0, 0.001)}
+    firm = replace(fit.model, **priors).fit(fit.data, **SHORT).summary()["mean"]
+    np.testing.assert_allclose(firm[["scale", "noise[1]"]], [9, 2], rtol=0.01)
+
+
 def test_profiles_widen_the_bands_of_readings_that_move_together(nested_fit):
     assert "give profile=" in " ".join(nested_fit.notes)
     table = nested_fit.data.table

@@ -8,6 +8,7 @@ import pytest
 import fmodels as fm
 from fmodels.models.dirichlet.fit.distances import between_weights
 from fmodels.models.dirichlet.fit.relabel import match_atoms
+from fmodels.models.dirichlet.prepare.readings import pilot_noise, representatives
 from tests.checks import assert_mean, assert_same_distribution, z_limit
 
 
@@ -75,11 +76,16 @@ def test_one_cluster_and_singletons_reach_the_same_answer_on_long_curves():
     assert_same_distribution(*(by_chain(fit.distance(1, 2, "tv")) for fit in fits))
 
 
-def test_a_binding_truncation_is_reported(nested_fit):
-    crowded = replace(nested_fit.model, start=20, gamma=1e4, alpha=1e4)
+@pytest.mark.slow
+def test_a_binding_truncation_grows_unless_it_was_lowered(nested_fit, tmp_path):
+    crowded, run = replace(nested_fit.model, start=19), {"warmup": 0, "draws": 4, "thin": 1}
+    with pytest.warns(fm.ConvergenceWarning) as caught:
+        grown = replace(crowded, gamma=1e4).fit(nested_fit.data, checkpoint=tmp_path, **run)
+    assert len(caught) == 1
+    assert grown.model.truncation == grown.chains.draws["atoms"].shape[2] > 20
+    assert "truncation" not in " ".join(grown.problems + nested_fit.problems)
     with pytest.warns(fm.ConvergenceWarning, match="Raise truncation="):
-        crowded.fit(nested_fit.data, warmup=0, draws=50, thin=1)
-    assert "truncation" not in " ".join(nested_fit.problems)
+        assert replace(crowded, truncation=2, start=2).fit(nested_fit.data, **run).crowded
 
 
 def test_kl_stays_finite_when_a_weight_underflows():
@@ -127,3 +133,17 @@ def test_levels_are_binned_and_missing_readings_set_aside():
     np.testing.assert_allclose(by_width.domain["t"], [depth[1:90].mean(), 90])
     assert np.bincount(by_edge.level).tolist() == [44, 45, 10]
     assert "1 missing readings" in by_edge.notes[1]
+
+
+def test_a_crowded_cell_is_thinned_to_its_quantiles_and_its_clusters_are_seen():
+    rng = np.random.default_rng(0)
+    level = np.repeat([0, 1, 2], [1000, 1000, 8])
+    y = rng.normal(size=len(level)) + 12 * (level == 1) * (rng.random(len(level)) < 0.3)
+    table = {"level": level, "y": y, "g": 0 * level}
+    layout = fm.NestedHDPAnova("g").layout(fm.Observations(table, "level", "y"))
+    rows = representatives(layout, 48)
+    assert np.bincount(level[rows]).tolist() == [20, 20, 8]
+    quantiles = np.quantile(y[:1000], np.arange(0.5, 20) / 20, method="higher")
+    np.testing.assert_array_equal(np.sort(y[rows[:20]]), quantiles)
+    noise = pilot_noise(layout)[0, :2] * layout.unit**2
+    np.testing.assert_allclose(noise, 1, atol=z_limit(2) * (2 / 1000) ** 0.5)

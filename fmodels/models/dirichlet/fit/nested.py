@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from fmodels.data.registry import storable
 from fmodels.data.tables import label
 from fmodels.models.dirichlet.fit.hdp import HDPAnovaFit, log_dirichlet
 from fmodels.models.dirichlet.fit.relabel import occupancy
+from fmodels.models.dirichlet.prepare.options import NestedOptions
+from fmodels.models.dirichlet.prepare.readings import representatives
 from fmodels.results import Effect
 
 if TYPE_CHECKING:
@@ -23,8 +25,8 @@ class NestedHDPAnovaFit(HDPAnovaFit):
 
     def local_clusters(self, group: Hashable) -> Effect:
         """The number of atoms that a group's readings use at each level."""
-        members = np.flatnonzero(self._term(group))
-        counts = (sum(self._local_counts(u) for u in members) > 0).sum(axis=2, dtype=float)
+        members = np.flatnonzero(self._term(group)).tolist()
+        counts = np.any([self._local_counts(u) for u in members], axis=0).sum(axis=2, dtype=float)
         domain = self._layout.domain.assign_attrs(long_name="local clusters")
         return Effect(counts, domain, label(group), symmetric=True)
 
@@ -71,6 +73,14 @@ class NestedHDPAnovaFit(HDPAnovaFit):
             omega = np.exp(log_dirichlet(rng, mass[:, None] + self._local_counts(int(u))))
             total = total + shares[u] * omega
         return total
+
+    def _method_notes(self) -> list[str]:
+        kept = len(representatives(self._layout, cast(NestedOptions, self.model).max_readings))
+        thinned = (
+            f"The atoms and weights rest on {kept} of the {len(self._layout.rows)} readings, "
+            "spread evenly through each group and level. See max_readings=."
+        )
+        return super()._method_notes() + [thinned] * (kept < len(self._layout.rows))
 
     def _assumptions(self) -> list[str]:
         if self._learned is not None:

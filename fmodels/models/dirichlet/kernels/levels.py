@@ -7,7 +7,7 @@ is the readings' total precision at each level. The kernel's own matrix C is nev
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fmodels.likelihood.arrays import Tensor
 from fmodels.likelihood.factors import cholesky, log_det, solve, solve_both
@@ -67,13 +67,29 @@ def log_evidence(tally: Tally, noise: Array, centre: Array, covariance: Array) -
 
 def integrate(precision: Array, mean: Array, atom_root: Array, centre_root: Array) -> Marginal:
     eye = jnp.eye(len(atom_root))
-    factors = _factor(precision, atom_root @ atom_root.T)
-    whiten = solve(factors, eye * jnp.sqrt(precision)[:, None])
-    design, target = whiten.reshape(-1, len(eye)) @ centre_root, (whiten @ mean[..., None]).ravel()
-    factor = cholesky(eye + design.T @ design)
-    estimate = solve_both(factor, design.T @ target)
-    squares = ((target - design @ estimate) ** 2).sum() + estimate @ estimate
-    log_density = -log_det(factors) - log_det(factor) - squares / 2
+    covariance, used = atom_root @ atom_root.T, precision.any(axis=1)
+    order = jnp.nonzero(used, size=len(used))[0]
+
+    def add(turn: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """A vacant atom, as most are, adds nothing."""
+        own = precision[order[turn]]
+        root = _factor(own[None], covariance)[0]
+        rows = solve(root, eye * jnp.sqrt(own))
+        design = rows @ centre_root
+        return (
+            sums[0].at[order[turn]].set(rows),
+            sums[1] + design.T @ design,
+            sums[2] + log_det(root),
+        )
+
+    start = jnp.zeros((len(used), *eye.shape)), eye, jnp.zeros(())
+    whiten, information, atoms = lax.fori_loop(0, used.sum(), add, start)
+    factor, target = cholesky(information), whiten @ mean[..., None]
+    estimate = solve_both(factor, (whiten * target).sum(axis=(0, 1)) @ centre_root)
+    squares = (
+        (target[..., 0] - whiten @ (centre_root @ estimate)) ** 2
+    ).sum() + estimate @ estimate
+    log_density = -atoms - log_det(factor) - squares / 2
     return Marginal(log_density, atom_root, centre_root, whiten, factor, estimate)
 
 

@@ -92,16 +92,20 @@ class NestedSampler:
         local = data.alpha_local.start((self.groups,))
         ones = jnp.ones((self.groups, data.ladder.basis.shape[1]))
         by_group = jnp.mean(data.pilot, axis=1, keepdims=True)
-        factors = by_group, ones[:1], data.pilot / by_group if self.noise_by_level else ones
+        factors = (
+            by_group,
+            ones[:1],
+            jnp.divide(data.pilot, by_group) if self.noise_by_level else ones,
+        )
         tally = self._tally(labels, data)
         atoms = tally.pooled(ones)[1]
         centre = (tally.size * tally.mean).sum((0, 1)) / jnp.maximum(tally.size.sum((0, 1)), 1)
         return State(rung, offsets, labels, sharing, local, centre, atoms, factors)
 
     def step(self, key: Array, state: State, data: ReadingData, clock: Clock) -> State:
-        keys, n = jax.random.split(key, 11), len(data.value)
+        keys, n = jax.random.split(key, 10), len(data.value)
         root = self._roots(data, state.rung, state.offsets)[0]
-        splitting = partial(self._split_or_merge, keys[10], state, data, root)
+        splitting = partial(self._split_or_merge, keys[8], state, data, root)
         state = lax.cond(clock.sweep % 2 == 0, splitting, lambda: state)
         tally = self._tally(state.labels, data)
         log_mass = (state.alpha_local.value + state.sharing.log_pi.T)[..., None]
@@ -112,7 +116,8 @@ class NestedSampler:
 
         local = data.alpha_local.update(keys[1], state.alpha_local, fit, clock)
         tally = swaps.swap_cells(keys[2], tally, state.atoms, state.noise, state.sharing)
-        tally = swaps.relink(keys[9], tally, state.atoms, root, state.sharing)
+        relinking = partial(swaps.relink, keys[9], tally, state.atoms, root, state.sharing)
+        tally = lax.cond(clock.sweep % 2 == 1, relinking, lambda: tally)
         tally = swaps.swap_blocks(
             keys[3], tally, state.centre, root @ root.T, state.noise, state.sharing
         )

@@ -11,7 +11,7 @@ from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.nn import one_hot
 
 from fmodels.likelihood.arrays import Tensor
@@ -23,6 +23,7 @@ from fmodels.sampling import Clock, variates
 from fmodels.sampling.metropolis import Walker, metropolis
 
 DEGREES = 6.0  # of the residuals' t distribution
+_ROUNDS = 6  # in a sweep, as each costs little beside one on whole curves
 
 
 class ScoreData(NamedTuple):
@@ -33,6 +34,7 @@ class ScoreData(NamedTuple):
         root: A square root of the rest's covariance.
         prior: The means and sds of the logarithms of sigma and each tau.
         sizes: What a sigma or tau of 1 comes to in the curves, as a root mean square.
+        blur: What is added to each squared residual, so that atoms do not slice ever finer.
     """
 
     scores: Annotated[Tensor, "n q"]
@@ -47,6 +49,7 @@ class ScoreData(NamedTuple):
     gamma: Concentration
     alpha: Concentration
     start: Tensor | int
+    blur: Tensor | float
 
 
 class State(NamedTuple):
@@ -73,18 +76,12 @@ class ScoreSampler:
         return State(labels, sharing, scales, jnp.ones(n), atoms[0], atoms)
 
     def step(self, key: Array, state: State, data: ScoreData, clock: Clock) -> State:
-        keys, group = jax.random.split(key, 7), one_hot(data.group, self.groups)
-        variances = jnp.exp(2 * state.log_scales.value)
-        precision = (state.trust / variances[1:][data.group])[:, None] * jnp.ones_like(state.centre)
-        items = Items(data.scores - state.centre, precision, group, variances[0] * data.variance)
-        urn = Urn(state.sharing.log_mass, jnp.array(-jnp.inf))
-        labels = partitions.split_or_merge(keys[0], state.labels, items, urn)
-        counts = group.T @ one_hot(labels, self.slots)
-        sharing = weights.update_sharing(keys[1], state.sharing, counts, data, len(labels), clock)
-        state = state._replace(labels=labels, sharing=sharing)
-        state = self._move_atoms(keys[2], state, data, precision, items.variance)
-        state = self._move_scales(keys[3], state, data, clock)
-        return self._move_curves(keys[4], state, data)
+        def one(turn: Array, state: State) -> State:
+            finer = Clock(_ROUNDS * clock.sweep + turn, _ROUNDS * clock.warmup)
+            moved = self._round(jax.random.fold_in(key, turn), state, data, finer)
+            return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, state)
+
+        return lax.fori_loop(0, _ROUNDS, one, state)
 
     def record(self, key: Array, state: State, data: ScoreData) -> tuple[dict, dict]:
         """An atom's rest has the prior of one curve's rest."""
@@ -100,6 +97,21 @@ class ScoreSampler:
             "labels": state.labels.astype(jnp.int16),
         }
         return draws | state.sharing.record(), {}
+
+    def _round(self, key: Array, state: State, data: ScoreData, clock: Clock) -> State:
+        keys, group = jax.random.split(key, 5), one_hot(data.group, self.groups)
+        variances = jnp.exp(2 * state.log_scales.value)
+        precision = (state.trust / variances[1:][data.group])[:, None] * jnp.ones_like(state.centre)
+        deviations = jnp.asarray(data.scores) - state.centre
+        items = Items(deviations, precision, group, variances[0] * data.variance)
+        urn = Urn(state.sharing.log_mass, jnp.array(-jnp.inf))
+        labels = partitions.split_or_merge(keys[0], state.labels, items, urn)
+        counts = group.T @ one_hot(labels, self.slots)
+        sharing = weights.update_sharing(keys[1], state.sharing, counts, data, len(labels), clock)
+        state = state._replace(labels=labels, sharing=sharing)
+        state = self._move_atoms(keys[2], state, data, precision, items.variance)
+        state = self._move_scales(keys[3], state, data, clock)
+        return self._move_curves(keys[4], state, data)
 
     def _move_atoms(
         self, key: Array, state: State, data: ScoreData, precision: Array, spread: Array
@@ -119,7 +131,7 @@ class ScoreSampler:
         used, size = one_hot(state.labels, self.slots).max(axis=0), len(state.centre)
         deviations = state.atoms - state.centre
         between = used @ (deviations**2 / data.variance).sum(axis=1)
-        within = ((data.scores - state.atoms[state.labels]) ** 2).sum(axis=1)
+        within = ((data.scores - state.atoms[state.labels]) ** 2 + data.blur).sum(axis=1)
 
         def log_density(x: Array) -> Array:
             atoms = -size * used.sum() * x[:1] - between * jnp.exp(-2 * x[:1]) / 2
@@ -136,10 +148,10 @@ class ScoreSampler:
         label_key, trust_key = jax.random.split(key)
         y, log_noise = jnp.asarray(data.scores), state.log_scales.value[1:][data.group]
         squares = (y**2).sum(axis=1) - 2 * state.atoms @ y.T + (state.atoms**2).sum(axis=1)[:, None]
-        fit = _log_t(jnp.maximum(squares, 0), log_noise, y.shape[1])
+        fit = _log_t(jnp.maximum(squares, 0) + y.shape[1] * data.blur, log_noise, y.shape[1])
         uniform = variates.uniform(label_key, data.group.shape)
         labels = weights.choose(uniform, fit + state.sharing.log_pi[data.group].T)
-        misfit = ((y - state.atoms[labels]) ** 2).sum(axis=1) * jnp.exp(-2 * log_noise)
+        misfit = ((y - state.atoms[labels]) ** 2 + data.blur).sum(axis=1) * jnp.exp(-2 * log_noise)
         trust = variates.gamma(trust_key, (DEGREES + y.shape[1]) / 2, labels.shape)
         return state._replace(labels=labels, trust=2 * trust / (DEGREES + misfit))
 

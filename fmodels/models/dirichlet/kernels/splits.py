@@ -63,20 +63,21 @@ def split_or_merge(
     new = jax.tree.map(lambda part: part[1], tallies)
     shared = _reshare(keys[3], sharing, pair, new.size.sum(axis=2))
     both = tallies, jax.tree.map(lambda *parts: jnp.stack(parts), sharing, shared)
-    now, then = lax.map(lambda each: _log_weight(*each, pair, fixed), both)
+    now, then = lax.map(lambda each: _log_weight(each[0], each[1], pair, fixed), both)
     gain = then - now + jnp.where(splitting, hastings, -hastings)
     accept = partners.any() & apart.any() & (member & ~apart).any() & accepts(gain, uniform[3, 0])
 
     noise = variates.normal(keys[4], (2, 2, atoms.shape[1]))
-    curves = levels.smooth(*new.pooled(fixed.noise), fixed.centre, fixed.root, noise)
+    precision, mean = new.pooled(fixed.noise)
+    curves = levels.smooth(precision, mean, fixed.centre, fixed.root, noise)
     moved = jnp.where(member, pair[proposed.astype(int)], labels).astype(labels.dtype)
     after, before = (moved, atoms.at[pair].set(curves), shared), (labels, atoms, sharing)
     return jax.tree.map(lambda a, b: jnp.where(accept, a, b), after, before)
 
 
 def _tally(member: Array, away: Array, fixed: Setting) -> levels.Tally:
-    cell, side = fixed.group * fixed.noise.shape[1] + fixed.level, jnp.where(member, away, 2)
-    whole = levels.tally(fixed.value, side, cell, (3, *fixed.noise.shape))
+    (groups, size), side = fixed.noise.shape, jnp.where(member, away, 2)
+    whole = levels.tally(fixed.value, side, fixed.group * size + fixed.level, (3, groups, size))
     return jax.tree.map(lambda part: part[:2], whole)
 
 

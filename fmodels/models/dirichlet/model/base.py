@@ -98,6 +98,7 @@ class Anova(SampledModel[Result]):
 
         Its site `curves` holds the groups' mean curves in the data's units. Run it in float64.
         A learned covariance is no part of it: its residual is then that of `residual="gp"`.
+        Nor are the nested model's `blur` and `max_readings`.
         """
         from fmodels.models.dirichlet import numpyro_model
 
@@ -150,9 +151,9 @@ class Truncated(Anova[Shared]):
             if fit.crowded:
                 _, settings, folder, limit = task.payload
                 folder = folder and Path(folder) / f"truncation-{larger.truncation}"
-                options = asdict(settings) | {"checkpoint": folder, "max_memory": limit}
+                options = asdict(settings)
                 with suppress(InputError):  # too large for memory, so the fit's warning stands
-                    again = larger.prepare(fit.data, **options)
+                    again = larger.prepare(fit.data, checkpoint=folder, max_memory=limit, **options)
                     fits[k] = larger.solve([again], [seeds[k]], progress)[0]
         return fits
 

@@ -57,6 +57,8 @@ class GPAnova(CurveAnova[GPAnovaFit]):
             learned, between the grid's spacing and twice its extent.
         residual: "learned" reads Sigma_u from the curves, and lets theta_u have peaks that R would
             flatten. "gp" has Sigma_u = kappa_u^2 R + tau_u^2 I, and "white" has kappa = 0.
+        scale_prior, noise_prior: Log-normal priors for sigma and for each tau_u, as (median, sd of
+            the logarithm). The medians are in the data's units.
 
     >>> from fmodels.simulate import gp_groups
     >>> fit = GPAnova("group").fit(gp_groups()[0], progress=False)
@@ -79,7 +81,7 @@ class SDPAnova(CurveAnova[SDPAnovaFit]):
     """`GPAnova` in which groups can tie: theta_u ~ G, and G ~ DP(gamma, GP(mu, sigma^2 R)).
 
     Args:
-        group, kernel, range, residual: As for `GPAnova`.
+        group, kernel, range, residual, scale_prior, noise_prior: As for `GPAnova`.
         gamma: A number, or the (shape, rate) of a gamma prior. Two groups tie with prior
             probability 1 / (1 + gamma).
         start: The number of clusters that the chains start from. By default each picks its own.
@@ -118,13 +120,15 @@ class HDPAnova(CurveAnova[HDPAnovaFit], Truncated[HDPAnovaFit]):
 
         G_0 ~ DP(gamma, GP(mu, sigma^2 R)),    G_u ~ DP(alpha, G_0),    theta_ui ~ G_u,
 
-    and y_ui is theta_ui plus the residual of `GPAnova`.
+    and y_ui is theta_ui plus the residual of `GPAnova`. With a learned covariance, three scores of
+    each curve choose its atom, unless the residuals are white.
 
     Args:
-        group, kernel, range, residual: As for `GPAnova`.
+        group, kernel, range, residual, scale_prior, noise_prior: As for `GPAnova`.
         gamma, alpha: Numbers, or the (shape, rate) of gamma priors. A higher gamma gives more
             atoms, and a higher alpha makes the groups more alike.
-        truncation: The most atoms that can be in use.
+        truncation: The most atoms that can be in use. If it binds, it doubles, up to 120 at most.
+            A value below the default stays as it is.
         start: The number of clusters that the chains start from. By default each picks its own.
 
     >>> from fmodels.simulate import shared_atom_groups
@@ -142,7 +146,7 @@ class HDPAnova(CurveAnova[HDPAnovaFit], Truncated[HDPAnovaFit]):
     defaults: ClassVar = {"gibbs": Settings(warmup=500, draws=1000, thin=2)}
     result: ClassVar = HDPAnovaFit
     short_name: ClassVar = "hdp"
-    concentrations: ClassVar = ("gamma", "alpha")
+    concentrations: ClassVar[tuple[str, ...]] = ("gamma", "alpha")
 
     def __post_init__(self) -> None:
         super().__post_init__()

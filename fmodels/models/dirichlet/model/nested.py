@@ -6,7 +6,7 @@ from typing import ClassVar, cast
 import numpy as np
 
 from fmodels.data import limits
-from fmodels.data.errors import InputError, check_choice, check_count
+from fmodels.data.errors import InputError, check_choice, check_count, check_share
 from fmodels.data.registry import storable
 from fmodels.models.base import Data
 from fmodels.models.dirichlet.fit.nested import NestedHDPAnovaFit
@@ -27,7 +27,7 @@ class NestedHDPAnova(Truncated[NestedHDPAnovaFit]):
         Q_ux ~ DP(alpha_local_u, G_u at x),    theta_uxi ~ Q_ux,    y_uxi ~ N(theta_uxi, tau_ux^2).
 
     Args:
-        group, kernel, range, gamma, alpha, truncation: As for `HDPAnova`.
+        group, kernel, range, scale_prior, noise_prior, gamma, alpha, truncation: As for `HDPAnova`.
         profile: The column that says which readings share a profile. The groups' means then have
             the covariance of whole profiles. Without it, readings are taken as independent.
         alpha_local: As `alpha`, for how closely each level follows its group's weights. With a
@@ -36,6 +36,10 @@ class NestedHDPAnova(Truncated[NestedHDPAnovaFit]):
             level, unless there are over 60: then the readings fill 25 bins equally.
         noise: "level" lets tau_ux vary with the level, and "group" has tau_ux = tau_u.
         start: By default, each chain starts from a half to three quarters of the truncation.
+        max_readings: About the most that the chains run on, as evenly spaced quantiles of each
+            group and level. None takes all, which suits readings that are truly independent.
+        blur: The share of a cell's variance, within its clear clusters, that the prior adds to the
+            noise. With 0, atoms chase every departure from normality, and real data mix poorly.
 
     >>> from fmodels.simulate import level_readings
     >>> readings, _ = level_readings(seed=1)
@@ -53,10 +57,11 @@ class NestedHDPAnova(Truncated[NestedHDPAnovaFit]):
     noise: str = "level"
     truncation: int = 20
     start: int | None = None
-    max_readings: int = 1000
+    max_readings: int | None = 1000
     blur: float = 0.15
 
-    defaults: ClassVar = {"gibbs": Settings(warmup=3000, draws=1000, thin=8)}
+    defaults: ClassVar = {"gibbs": Settings(warmup=2000, draws=1000, thin=8)}
+    formerly: ClassVar = {"max_readings": None, "blur": 0.0}
     result: ClassVar = NestedHDPAnovaFit
     short_name: ClassVar = "nested"
     concentrations: ClassVar = ("gamma", "alpha", "alpha_local")
@@ -70,6 +75,10 @@ class NestedHDPAnova(Truncated[NestedHDPAnovaFit]):
             raise InputError(
                 f"profile must name one column other than the group, not {self.profile!r}."
             )
+        if self.max_readings is not None:
+            check_count("max_readings", self.max_readings)
+        if self.blur != 0:
+            check_share("blur", self.blur)
         check_choice("noise", self.noise, ("level", "group"))
         if np.iterable(self.bins) and not isinstance(self.bins, str):
             edges = np.asarray(self.bins)

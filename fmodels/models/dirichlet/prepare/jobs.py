@@ -77,7 +77,7 @@ def noise_factors(layout: Layout) -> np.ndarray:
 
 
 def reading_data(
-    layout: Layout, ladder: Ladder, process: Process, most: int, blur: float
+    layout: Layout, ladder: Ladder, process: Process, most: int | None, blur: float
 ) -> ReadingData:
     """About `most` readings at most, each blurred by a share `blur` of its cell's pilot noise."""
     everything = Readings(layout.values, layout.groups.codes, np.asarray(layout.level))

@@ -60,3 +60,6 @@ class NestedOptions(SharedOptions, Protocol):
 
     @property
     def noise(self) -> str: ...
+
+    @property
+    def max_readings(self) -> int | None: ...

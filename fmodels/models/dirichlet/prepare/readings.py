@@ -8,7 +8,7 @@ from fmodels.models.dirichlet.prepare.layout import Layout
 
 _MOST_PARTS, _LEAST_PART = 4, 5  # clusters in a cell, and readings for each
 _LENT = 3  # the degrees of freedom that a cell takes from its level
-_FLOOR = 1e-4
+_FLOOR, _UNKNOWN = 1e-4, 0.1  # variances: the least, and that where no cell has two readings
 
 
 def cells(layout: Layout) -> np.ndarray:
@@ -16,13 +16,15 @@ def cells(layout: Layout) -> np.ndarray:
     return layout.groups.codes * layout.domain.size + np.asarray(layout.level)
 
 
-def representatives(layout: Layout, most: int) -> np.ndarray:
+def representatives(layout: Layout, most: int | None) -> np.ndarray:
     """The positions of about `most` readings: evenly spaced quantiles of each crowded cell."""
     cell = cells(layout)
+    if most is None or len(cell) <= most:
+        return np.arange(len(cell))
     sizes = np.bincount(cell)
     caps = np.arange(_LEAST_PART, max(sizes.max(), _LEAST_PART) + 1)
     totals = np.array([np.minimum(sizes, cap).sum() for cap in caps])
-    kept = np.minimum(sizes, caps[max(np.searchsorted(totals, most, "right") - 1, 0)])
+    kept = np.minimum(sizes, caps[np.count_nonzero(totals[1:] <= most)])
     order, starts = np.lexsort([layout.values, cell]), np.cumsum(sizes) - sizes
     ranks = [
         start + ((np.arange(k) + 0.5) * size / k).astype(int)
@@ -39,7 +41,7 @@ def pilot_noise(layout: Layout) -> np.ndarray:
         parts = _clear_clusters(np.sort(values))
         squares.flat[cell], dof.flat[cell] = sum(map(_squares, parts)), len(values) - len(parts)
     if not len(known := np.flatnonzero(dof.sum(axis=0))):
-        return np.full(dof.shape, _FLOOR)
+        return np.full(dof.shape, _UNKNOWN)
     pooled = squares.sum(axis=0)[known] / dof.sum(axis=0)[known]
     pooled = np.interp(np.arange(dof.shape[1]), known, pooled)
     return np.maximum((squares + _LENT * pooled) / (dof + _LENT), _FLOOR)

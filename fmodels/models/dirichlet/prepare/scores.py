@@ -1,6 +1,7 @@
 """Reduce real curves to the few scores in which clusters of them can be told apart."""
 
 import warnings
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,12 @@ from fmodels.models.dirichlet.prepare.missing import interpolated
 from fmodels.models.dirichlet.prepare.scale_prior import Belief
 from fmodels.models.dirichlet.prepare.whitening import Whitening, learn_whitening, within
 
-MOST_SCORES = 3
+_MOST_SCORES = 3
 _STRONG = 10.0  # a gain in BIC
 _CLEAR = 3.0  # times the largest variance of the whitened residuals
 _APART = 9.0  # the least prior variance of an atom's score, lest one atom pass as several
 _DOUBT = 0.3  # the prior sd of the log scales
+_BLUR = 0.25  # of the variance within the first partition's cells
 _RANK = 100  # of the rest's covariance
 
 
@@ -45,13 +47,12 @@ class Scores(NamedTuple):
     @classmethod
     def of(cls, layout: Layout) -> "Scores | None":
         """None if the curves' residuals are white, or too few to learn from."""
-        seen = np.mean(~np.isnan(layout.values), axis=0)  # a filled value must not make a cluster
-        clusters = _clusters(_leading(seen * interpolated(layout.values)))
+        emphasis, clusters = _first_partition(layout.values)
         cells = np.unique([layout.groups.codes, clusters], axis=1, return_inverse=True)[1].ravel()
         if (learned := learn_whitening(layout, cells, thorough=True)) is None:
             return None
         whitening, filled, white = learned
-        candidates = np.hstack([_leading(seen * filled), _clear_differences(white, cells)])
+        candidates = np.hstack([_leading(emphasis * filled), _clear_differences(white, cells)])
         return cls(whitening.apply(filled), _discriminants(candidates, cells), whitening)
 
     def data(
@@ -69,7 +70,7 @@ class Scores(NamedTuple):
         prior = _prior(layout.belief, sizes)
         arrays = self.values, layout.groups.codes, variance, mean, loadings, rest, root
         atom = AtomPrior(np.sqrt(variance)[:, None] * loadings, root, tuple(prior[:, 0].tolist()))
-        return ScoreData(*arrays, prior, sizes, gamma, alpha, start), atom
+        return ScoreData(*arrays, prior, sizes, gamma, alpha, start, np.array(_BLUR)), atom
 
 
 def _prior(belief: Belief, sizes: np.ndarray) -> np.ndarray:
@@ -78,6 +79,20 @@ def _prior(belief: Belief, sizes: np.ndarray) -> np.ndarray:
         if given is not None:
             prior[0, where], prior[1, where] = np.log(given[0] / sizes[where]), given[1]
     return prior
+
+
+def _first_partition(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A weight for each point, and the clear clusters in the leading scores of curves so weighted.
+
+    If the curves as they stand show none but outliers, their quiet stretches get an equal say.
+    """
+    filled, seen = interpolated(values), np.mean(~np.isnan(values), axis=0)  # gaps are no evidence
+    clusters, sd = _clusters(_leading(seen * filled)), filled.std(axis=0)
+    if (largest := np.bincount(clusters).max()) > 0.9 * len(values) and sd.any():
+        even = seen / np.maximum(sd, 0.05 * sd.mean())
+        if np.bincount(others := _clusters(_leading(even * filled))).max() < largest:
+            return even, others
+    return seen, clusters
 
 
 def _leading(values: np.ndarray) -> np.ndarray:
@@ -101,18 +116,22 @@ def _discriminants(scores: np.ndarray, cells: np.ndarray) -> np.ndarray:
     shares, axes = np.linalg.eigh(residuals.T @ residuals)
     # The choice flatters the cells, by a degree of freedom for each candidate.
     variances = np.maximum(shares, 1e-8) / max(dof - len(shares) + 1, 1)
-    return (scores @ axes / np.sqrt(variances))[:, :MOST_SCORES]
+    return (scores @ axes / np.sqrt(variances))[:, :_MOST_SCORES]
 
 
 def _clusters(scores: np.ndarray) -> np.ndarray:
-    """A first partition: a normal mixture of the scores, if BIC strongly favours one."""
+    """A normal mixture of the scores, if BIC strongly favours one.
+
+    Its search starts from k-means, both of the scores as they are and at equal variances.
+    """
     from sklearn.mixture import GaussianMixture
 
-    labels, best = np.zeros(len(scores), int), np.inf
-    for k in range(1, min(len(scores) // 3, 8) + 1):
+    labels, best, sd = np.zeros(len(scores), int), np.inf, np.maximum(scores.std(axis=0), 0.03)
+    for k, scale in product(range(1, min(len(scores) // 3, 8) + 1), (sd**0, sd)):
         mixture = GaussianMixture(k, covariance_type="tied", n_init=2, random_state=0)
         with warnings.catch_warnings(action="ignore"):
-            found = mixture.fit_predict(scores)
-        if (score := mixture.bic(scores) + _STRONG * (k - 1)) < best:
+            found = mixture.fit_predict(scores / scale)
+        bic = mixture.bic(scores / scale) + 2 * len(scores) * np.log(scale).sum()
+        if (score := bic + _STRONG * (k - 1)) < best:
             labels, best = found, score
     return labels
