@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from scipy import linalg, special
+from scipy import linalg, spatial, special
 from scipy.sparse import csgraph
 
 from fmodels.data import Graph
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from geopandas import GeoDataFrame
 
 _PIVOTS = 100
+_GAP = 0.55  # between dots, where each has about a unit square
 
 
 def hyperparameters(quantiles: dict[str, np.ndarray]) -> Figure:
@@ -116,10 +117,21 @@ def _spread_out(graph: Graph) -> np.ndarray:
         squares -= squares.mean(axis=1, keepdims=True)
         vectors, values, _ = linalg.svd(squares, full_matrices=False)
         flat = vectors[:, :2] * np.sqrt(values[:2] / values[0])
-        flat *= np.sqrt(len(areas)) / np.ptp(flat[:, 0])
+        flat = _parted(flat * np.sqrt(len(areas)) / np.ptp(flat[:, 0]))
         places[areas] = flat + np.array([left - flat[:, 0].min(), 0])
         left = places[areas, 0].max() + 1
     alone, height = np.flatnonzero(graph.degree == 0), int(np.sqrt(len(graph)))
     column, row = np.divmod(np.arange(len(alone)), height)
     places[alone] = np.c_[left + column, row - min(len(alone), height) / 2] * [1, 0.7]
+    return places
+
+
+def _parted(places: np.ndarray) -> np.ndarray:
+    """Push apart the dots that would hide each other, such as those with the same neighbours."""
+    places = places + np.random.default_rng(0).normal(0, 0.01, places.shape)
+    for _ in range(40):
+        pairs = spatial.KDTree(places).query_pairs(_GAP, output_type="ndarray")
+        gaps = places[pairs[:, 0]] - places[pairs[:, 1]]
+        pushes = 0.3 * gaps * (_GAP / np.linalg.norm(gaps, axis=1, keepdims=True) - 1)
+        np.add.at(places, pairs.T, [pushes, -pushes])
     return places

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, linalg, special, stats
+from scipy import integrate, linalg, spatial, special, stats
 
 import fmodels as fm
+from fmodels.models.gmrf import plots
 from fmodels.models.gmrf.fit.ahead import ahead
 from fmodels.models.gmrf.kernels.hyper import VAGUE_SD
 from fmodels.models.gmrf.kernels.solvers import Banded
@@ -250,6 +251,12 @@ def test_maps_curves_and_the_report(tmp_path):
     flat = replace(fit.model, interaction=None).fit(fit.data)
     assert list(flat.variance_parts().index) == ["trend", "map"]
     assert np.isfinite(fm.compare({"a": fit, "b": flat}, folds=2)["elpd"]).all()
+
+
+def test_no_dot_hides_another():
+    star = fm.Graph.from_edges([(0, leaf) for leaf in range(1, 9)] + [(8, 9), (10, 11)], range(14))
+    for graph in (star, GRAPH):
+        assert spatial.distance.pdist(plots._spread_out(graph)).min() > 0.45
 
 
 def test_expected_counts():
