@@ -164,7 +164,7 @@ def plot_excursion(
     ax.set_ylim(-0.06, 1.03)
     for part, colour in (("positive", RED), ("negative", BLUE)):
         _mark(ax, grid, excursion[part].to_numpy(), f"{100 * level:g}% set, {part}", colour)
-    label_axes(ax, function, title)
+    label_axes(ax, function.assign_attrs(long_name="probability"), title)
     legend(ax)
     return ax
 
