@@ -186,7 +186,7 @@ def test_a_saved_fit_comes_back_whole(name, tmp_path):
 def test_float32_gives_the_same_answers(name):
     model, curves = case(name)
     fit = model.fit(curves, dtype="float32")
-    assert fit.effect("Intercept").draws.dtype == np.float32
+    assert all(fit.effect(term).draws.dtype == np.float32 for term in fit.terms)
     assert_same_fit(fitted(name), fit, 1 / np.sqrt(fit.n_draws))
 
 

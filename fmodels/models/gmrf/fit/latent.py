@@ -155,7 +155,8 @@ class LatentFit(Analysis[Options, Data]):
             return effect
         added = share * self._parts.trend(places)
         mean = effect.mean.to_numpy() + added[0]
-        return Effect(effect.draws.to_numpy() + added[1:], domain, name, mean, symmetric=True)
+        draws = (effect.draws.to_numpy() + added[1:]).astype(self.dtype)
+        return Effect(draws, domain, name, mean, symmetric=True)
 
     def _linear(self, values: Predictor, offset: float, domain: xr.DataArray, name: str) -> Effect:
         scale, draws, sd = self.setup.layout.scale, values.draws(), values.sd()
