@@ -39,10 +39,11 @@ fit.test({term!r}).regions(), fit.contrasts({term!r}).regions()
 PFFR = """
 if (!suppressMessages(require("refund", quietly = TRUE))) quit()
 d <- read.csv("covariates.csv"); d$id <- factor(d$id); d$y <- as.matrix(read.csv("values.csv"))
+d$male <- if (is.null(d$sex)) 0 else as.numeric(d$sex == "male")
 cat(system.time(pffr({formula}, data = d, algorithm = "bam", discrete = TRUE))[["elapsed"]])
 """
 STUDIES = {
-    "dti/cca.csv.gz": ("~ case + sex + (1 | id)", "case", 'y ~ case + sex + s(id, bs = "re")'),
+    "dti/cca.csv.gz": ("~ case + sex + (1 | id)", "case", 'y ~ case + male + s(id, bs = "re")'),
     "photometry_cue/curves.csv.gz": (
         "~ cs + (cs | id)",
         "cs",
@@ -88,7 +89,8 @@ def whole_analyses():
         path = real_data(name).parent / file
         script = ANALYSIS.format(formula=formula, path=str(path), term=term)
         first, again = seconds(script, script, repeats=1)
-        title, ours = f"{name}: `{formula}`", f"{first:.1f} s, and {again:.1f} s in a second run"
+        title = f"{name}: `{formula}`".replace("|", "\\|")
+        ours = f"{first:.1f} s, and {again:.1f} s in a second run"
         curves = fm.read_curves(path)
         tables = {"covariates": curves.covariates, "values": pd.DataFrame(curves.values)}
         if (found := run_r(PFFR.format(formula=in_r), **tables)) is None:
@@ -96,7 +98,7 @@ def whole_analyses():
             continue
         peer = found.item()
         cells = f"pffr {peer:.1f} s", f"{first / peer:.2f}", "at most 0.5"
-        yield Row(title.replace("|", "\\|"), ours, *cells, first <= peer / 2)
+        yield Row(title, ours, *cells, first <= peer / 2)
 
 
 BENCHMARKS = [small_fits, whole_analyses]

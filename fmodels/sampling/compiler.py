@@ -28,7 +28,7 @@ SERIAL: Options = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
-_SHORT, _LONG = 4000, 100_000  # numbers in a chain's largest array
+_SHORT, _LONG = 50_000, 100_000  # numbers in a chain's largest array
 
 
 class Usage(NamedTuple):
@@ -50,7 +50,8 @@ def usable(options: Options) -> dict:
     """Those of the options that apply here. XLA adds and drops some with each version."""
     if jax.default_backend() != "cpu":
         return {}
-    return {name: value for name, value in options.items() if _known(name, value)}
+    items = options.items()
+    return dict(items if _known(*items) else filter(_known, items))
 
 
 def compiled(function: Callable, options: Options = QUICK, static: int = 0) -> Callable:
@@ -87,9 +88,9 @@ def compiled(function: Callable, options: Options = QUICK, static: int = 0) -> C
 
 
 @cache
-def _known(name: str, value: bool | int | str) -> bool:
+def _known(*options: tuple[str, bool | int | str]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile({name: value})  # type: ignore[dict-item]
+        jax.jit(lambda: None).lower().compile(dict(options))  # type: ignore[dict-item]
     except jax.errors.JaxRuntimeError:
         return False
     return True
