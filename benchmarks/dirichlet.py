@@ -228,33 +228,31 @@ def chukchi():
     return table.assign(region=np.where(table["lon"] < -163.7, "west", "east"))
 
 
-def two_seeds(cases):
-    """Default fits. The gap between the seeds is in posterior sds, at the worst point."""
-    quiet = []
-    for name, model, data in cases:
-        start = time.process_time()
-        fits = [fit(model, data, seed) for seed in (0, 1)]
-        seconds = (time.process_time() - start) / 2
-        pairs = [[each.effect(group) for each in fits] for group in fits[0].groups]
-        gap = max(float((abs(a.mean - b.mean) / a.sd).max()) for a, b in pairs)
-        table = pd.concat([each.diagnostics for each in fits])
-        quiet += [not each.problems for each in fits]
-        ours = (
-            f"{gap:.2f} sd apart, R-hat {table['r_hat'].max():.2f}, ESS {table['ess'].min():.0f}, "
-            f"{2 - sum(quiet[-2:])} warnings, {seconds:.0f} CPU s a fit"
-        )
-        target, met = "0.5 sd, no warning, 120 CPU s", gap < 0.5 and all(quiet[-2:])
-        name = f"{type(model).__name__} on {name}, two seeds"
-        yield Row(name, ours, target=target, met=met and seconds < 120)
-    ours = f"{sum(quiet)} of {len(quiet)}"
-    yield Row("Fits with no warning", ours, target="9 in 10", met=np.mean(quiet) >= 0.9)
+def two_seeds(model, data):
+    """Default fits, and the CPU seconds of each over its two chains."""
+    start = time.process_time()
+    return [fit(model, data, seed) for seed in (0, 1)], (time.process_time() - start) / 2
+
+
+def agreement(name, fits, seconds):
+    """The gap between the seeds' group means is in posterior sds, at the worst point."""
+    pairs = [[each.effect(group) for each in fits] for group in fits[0].groups]
+    gap = max(float((abs(a.mean - b.mean) / a.sd).max()) for a, b in pairs)
+    table = pd.concat([each.diagnostics for each in fits])
+    warned = sum(bool(each.problems) for each in fits)
+    ours = (
+        f"{gap:.2f} sd apart, R-hat {table['r_hat'].max():.2f}, ESS {table['ess'].min():.0f}, "
+        f"{warned} warnings, {seconds:.0f} CPU s a fit"
+    )
+    name, met = f"{type(fits[0].model).__name__} on {name}", gap < 0.5 and not warned
+    return Row(name, ours, target="0.5 sd, no warning, 120 CPU s", met=met and seconds < 120)
 
 
 def one_process():
     """80 curves whose spread grows thirtyfold along the grid, alone or about two shapes."""
     group, grid = np.arange(80) % 2, np.arange(50)
     for atoms in (1, 2):
-        found, agreement = [], []
+        found, right = [], []
         for seed in SEEDS:
             rng = np.random.default_rng(seed)
             noise = rng.normal(size=(80, 50)).cumsum(axis=1) * np.geomspace(0.2, 1, 50)
@@ -262,46 +260,37 @@ def one_process():
             curves = fm.Curves(noise + np.outer(other, 3 * np.sin(grid / 5)), grid, {"g": group})
             result = fit(fm.HDPAnova("g"), curves, seed, warmup=100, draws=250, thin=1)
             found.append(float(result.count_atoms(share=0.1).median()))
-            agreement.append(np.mean((result.membership()["atom 1"] < 0.5) == other))
-        ours = f"{found.count(atoms)} of 10, {np.mean(agreement):.0%} of curves placed rightly"
+            right.append(np.mean((result.membership()["atom 1"] < 0.5) == other))
+        ours = f"{found.count(atoms)} of 10, {np.mean(right):.0%} of curves placed rightly"
         name = f"HDPAnova, a changing variance: finds {atoms} main atom{'s' * (atoms > 1)}"
         yield Row(name, ours, target="9 of 10", met=found.count(atoms) >= 9)
 
 
-def nested_starts():
-    """The gap in co-clustering is averaged over the pairs of 500 readings."""
-    for name, (data, _) in real_readings().items():
-        fits = [fit(fm.NestedHDPAnova("region", start=start), data) for start in (1, 16)]
-        rows = np.linspace(0, len(data) - 1, 500).astype(int)
-        gap = float(abs(fits[0].coclustering(rows) - fits[1].coclustering(rows)).mean())
-        counts = [int(each.count_atoms(share=0.05).median()) for each in fits]
-        ours = f"{counts[0]} and {counts[1]} main atoms, co-clustering {gap:.3f} apart"
-        name = f"NestedHDPAnova on {name}, from 1 cluster and from 16"
-        yield Row(
-            name, ours, target="the same, within 0.05", met=np.ptp(counts) == 0 and gap < 0.05
-        )
-
-
 def real_groups():
-    cases = product((fm.GPAnova, fm.SDPAnova), real_curves().items())
-    yield from two_seeds((name, kind(by), curves) for kind, (name, (curves, by)) in cases)
+    for kind, (name, (curves, by)) in product((fm.GPAnova, fm.SDPAnova), real_curves().items()):
+        yield agreement(name, *two_seeds(kind(by), curves))
 
 
 def real_hdp():
-    cases = real_curves().items()
-    yield from two_seeds((name, fm.HDPAnova(by), curves) for name, (curves, by) in cases)
+    for name, (curves, by) in real_curves().items():
+        yield agreement(name, *two_seeds(fm.HDPAnova(by), curves))
 
 
 def real_nested():
-    yield from two_seeds(
-        (
-            name + " with profile=" * bool(profile),
-            fm.NestedHDPAnova("region", profile=profile),
-            data,
-        )
-        for name, (data, column) in real_readings().items()
-        for profile in (column, None)
-    )
+    """The gap in co-clustering is averaged over the pairs of 500 readings."""
+    for name, (data, column) in real_readings().items():
+        model = fm.NestedHDPAnova("region")
+        fits, seconds = two_seeds(model, data)
+        yield agreement(name, fits, seconds)
+        linked = [replace(each, model=replace(model, profile=column)) for each in fits]
+        yield agreement(f"{name}, with profile= (the same chains)", linked, seconds)
+        both = fit(replace(model, start=1), data, 2), fits[0]
+        rows = np.linspace(0, len(data) - 1, 500).astype(int)
+        gap = float(abs(both[0].coclustering(rows) - both[1].coclustering(rows)).mean())
+        one, many = (int(each.count_atoms(share=0.05).median()) for each in both)
+        ours = f"{one} and {many} main atoms, co-clustering {gap:.3f} apart"
+        name = f"NestedHDPAnova on {name}, from one cluster and from many"
+        yield Row(name, ours, target="the same, within 0.05", met=one == many and gap < 0.05)
 
 
 BENCHMARKS = [
@@ -312,7 +301,6 @@ BENCHMARKS = [
     hdp_accuracy,
     nested_accuracy,
     one_process,
-    nested_starts,
     real_groups,
     real_hdp,
     real_nested,

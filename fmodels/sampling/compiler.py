@@ -32,16 +32,20 @@ _SHORT, _LONG = 50_000, 100_000  # numbers in a chain's largest array
 
 
 class Usage(NamedTuple):
-    """How a chain's kernel will run: whether every core has a chain, and whether just once."""
+    """How a chain's kernel will run: whether every core has a chain, and whether just once.
+
+    A kernel whose loops are `short`, however large its data, says so by a class attribute.
+    """
 
     crowded: bool
     once: bool
+    short: bool = False
 
     def options(self, largest: int) -> Options:
         options = dict(SWEEP)
         if self.crowded or largest < _LONG:
             options |= SERIAL
-        if self.once or largest < _SHORT:
+        if self.once or self.short or largest < _SHORT:
             options |= ROUGH if self.once and largest < _LONG else QUICK
         return options
 

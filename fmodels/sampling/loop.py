@@ -129,7 +129,8 @@ class Crew:
 
         arrays = self.keys, jax.tree.map(for_all, state), self.data
         tiled = self.crowded and jax.default_backend() == "cpu"  # idle cores need wide arrays
-        usage, stretch = Usage(self.crowded, once=False), Stretch(*np.zeros(4, np.int32))
+        usage = Usage(self.crowded, once=False, short=getattr(self.kernel, "short", False))
+        stretch = Stretch(*np.zeros(4, np.int32))
         return _program(advance, (self.kernel, size, tiled), usage, arrays, stretch)
 
     def begin(self) -> None:

@@ -51,7 +51,7 @@ def test_plots(fit):
     assert labels == fit.groups
     line = fit.plot_distance(1, 2, "d2", width=4).lines[0]
     np.testing.assert_allclose(line.get_ydata(), fit.distance_along(1, 2, "d2", 4).mean)
-    for name in ("plot_atoms", "plot_coclustering", "plot_local_clusters"):
+    for name in ("plot_atoms", "plot_coclustering", "plot_local_clusters", "plot_membership"):
         if hasattr(fit, name):
             getattr(fit, name)()
             plt.gcf().canvas.draw()
@@ -137,6 +137,8 @@ def test_numpyro_models_sum_out_the_labels(model, data):
         (lambda: fm.NestedHDPAnova("g", truncation=300), "at most 256"),
         (lambda: fm.NestedHDPAnova("g", bins=[3, 2, 1]), "increasing"),
         (lambda: fm.NestedHDPAnova("g", bins=2.5), "bins must be"),
+        (lambda: fm.NestedHDPAnova("g", blur=-1), "blur must be"),
+        (lambda: fm.NestedHDPAnova("g", max_readings=0), "max_readings must be"),
         (lambda: fm.GPAnova("g").fit(CURVES), "no column 'g'"),
         (lambda: fm.GPAnova("group").fit(READINGS), "use NestedHDPAnova"),
         (lambda: fm.NestedHDPAnova("group").fit(CURVES), "use HDPAnova"),

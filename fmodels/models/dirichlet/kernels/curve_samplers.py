@@ -6,7 +6,7 @@ out. It then draws the atoms, and given them any missing values.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -98,6 +98,8 @@ class GPSampler:
 
     groups: int
     slots: int
+
+    short: ClassVar[bool] = True  # the large arrays meet only in matrix products
 
     def init(self, key: Array, data: CurveData) -> State:
         scale_key, label_key = jax.random.split(key)
@@ -218,6 +220,8 @@ class SDPSampler(GPSampler):
 @dataclass(frozen=True)
 class HDPSampler(GPSampler):
     """Each curve draws an atom from its group's weights."""
+
+    short: ClassVar[bool] = False
 
     def first_partition(self, key: Array, data: CurveData) -> tuple[Array, object]:
         labels = partitions.scatter(key, len(data.group), data.start, min(self.slots, 8))

@@ -23,7 +23,7 @@ from fmodels.sampling import Clock, variates
 from fmodels.sampling.metropolis import Walker, metropolis
 
 DEGREES = 6.0  # of the residuals' t distribution
-_ROUNDS = 6  # in a sweep, as each costs little beside one on whole curves
+_ROUNDS = 12  # in a sweep, as each costs little beside one on whole curves
 
 
 class ScoreData(NamedTuple):

@@ -20,7 +20,7 @@ _STRONG = 10.0  # a gain in BIC
 _CLEAR = 3.0  # times the largest variance of the whitened residuals
 _APART = 9.0  # the least prior variance of an atom's score, lest one atom pass as several
 _DOUBT = 0.3  # the prior sd of the log scales
-_BLUR = 0.25  # of the variance within the first partition's cells
+_BLUR = 0.4  # of the variance within the first partition's cells
 _RANK = 100  # of the rest's covariance
 
 
@@ -49,6 +49,8 @@ class Scores(NamedTuple):
         """None if the curves' residuals are white, or too few to learn from."""
         emphasis, clusters = _first_partition(layout.values)
         cells = np.unique([layout.groups.codes, clusters], axis=1, return_inverse=True)[1].ravel()
+        if 2 * (cells.max() + 1) > len(cells):  # some score would separate so many cells by chance
+            cells = np.unique(clusters, return_inverse=True)[1]
         if (learned := learn_whitening(layout, cells, thorough=True)) is None:
             return None
         whitening, filled, white = learned
