@@ -3,6 +3,7 @@
 import time
 import warnings
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import jax
@@ -39,7 +40,7 @@ def ocean_sized(readings=4917):
 def ocean_speed():
     from numpyro.infer import MCMC, NUTS
 
-    model, data = fm.NestedHDPAnova("group"), ocean_sized()
+    model, data = fm.NestedHDPAnova("group", blur=0, max_readings=None), ocean_sized()
     cold, result = timed(lambda: fit(model, data, warmup=1000, draws=1000, thin=4))
     name = "Nested HDP, 4,917 readings, 2 chains of 5,000 sweeps"
     yield Row(name, f"{cold:.1f} s", "several days (paper)", "", "about 30 s", cold <= 33, cold)
@@ -61,7 +62,11 @@ def ocean_speed():
 
 def scaling_speed():
     cases = {
-        "Nested HDP, 49,170 readings against 4,917": (fm.NestedHDPAnova, ocean_sized, 4917),
+        "Nested HDP, 49,170 readings against 4,917": (
+            partial(fm.NestedHDPAnova, max_readings=None),
+            ocean_sized,
+            4917,
+        ),
         "HDP, 2,000 curves against 200": (
             fm.HDPAnova,
             lambda n: fm.simulate.shared_atom_groups(n)[0],
@@ -165,7 +170,7 @@ def hdp_accuracy():
 
 
 def nested_accuracy():
-    settings = {"gamma": (1, 0.1), "alpha": 1, "alpha_local": 1, "noise": "group"}
+    settings = {"gamma": (1, 0.1), "alpha": 1, "alpha_local": 1, "noise": "group", "blur": 0}
     paper = fm.NestedHDPAnova("group", KERNEL, range=PAPER_RANGE, **settings)
     for name, model in (("the paper's settings", paper), ("defaults", fm.NestedHDPAnova("group"))):
         atoms, distances = [], []

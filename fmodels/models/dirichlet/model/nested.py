@@ -57,10 +57,10 @@ class NestedHDPAnova(Truncated[NestedHDPAnovaFit]):
     noise: str = "level"
     truncation: int = 20
     start: int | None = None
-    max_readings: int | None = 1000
-    blur: float = 0.15
+    max_readings: int | None = 600
+    blur: float = 0.3
 
-    defaults: ClassVar = {"gibbs": Settings(warmup=2000, draws=1000, thin=8)}
+    defaults: ClassVar = {"gibbs": Settings(warmup=2500, draws=1000, thin=10)}
     formerly: ClassVar = {"max_readings": None, "blur": 0.0}
     result: ClassVar = NestedHDPAnovaFit
     short_name: ClassVar = "nested"
