@@ -282,14 +282,18 @@ def real_hdp():
 
 
 def real_nested():
-    """The gap in co-clustering is averaged over the pairs of 500 readings."""
     for name, (data, column) in real_readings().items():
         model = fm.NestedHDPAnova("region")
         fits, seconds = two_seeds(model, data)
         yield agreement(name, fits, seconds)
         linked = [replace(each, model=replace(model, profile=column)) for each in fits]
         yield agreement(f"{name}, with profile= (the same chains)", linked, seconds)
-        both = fit(replace(model, start=1), data, 2), fits[0]
+
+
+def nested_starts():
+    """Short runs. The gap in co-clustering is averaged over the pairs of 500 readings."""
+    for name, (data, _) in real_readings().items():
+        both = [fit(fm.NestedHDPAnova("region", start=k), data, thin=2) for k in (1, 16)]
         rows = np.linspace(0, len(data) - 1, 500).astype(int)
         gap = float(abs(both[0].coclustering(rows) - both[1].coclustering(rows)).mean())
         one, many = (int(each.count_atoms(share=0.05).median()) for each in both)
@@ -309,4 +313,5 @@ BENCHMARKS = [
     real_groups,
     real_hdp,
     real_nested,
+    nested_starts,
 ]

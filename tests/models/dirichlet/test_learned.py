@@ -212,6 +212,10 @@ def test_profiles_widen_the_bands_of_readings_that_move_together(nested_fit):
     fit = replace(nested_fit.model, profile="id").fit(readings, **SHORT)
     averages = readings.table[table["group"] == 1].groupby("id")["value"].mean()
     assert float(fit.effect(1).average().sd) == pytest.approx(averages.sem(), rel=0.2)
+    thinned = replace(fit, model=replace(fit.model, max_readings=300))
+    assert "rest on 300 of the 600" in " ".join(thinned.notes)
+    plain = readings.table[table["group"] == 1].groupby("level")["value"].mean()
+    assert (abs(thinned.effect(1).mean - plain.to_numpy()) < 0.5 * thinned.effect(1).sd).all()
     with pytest.raises(fm.InputError, match="no column 'cast'"):
         replace(fit.model, profile="cast").fit(readings)
     with pytest.raises(fm.InputError, match="other than the group"):

@@ -9,6 +9,7 @@ import fmodels as fm
 from fmodels.models.dirichlet.fit.distances import between_weights
 from fmodels.models.dirichlet.fit.relabel import match_atoms
 from fmodels.models.dirichlet.prepare.readings import pilot_noise, representatives
+from fmodels.sampling import Settings
 from tests.checks import assert_mean, assert_same_distribution, z_limit
 
 
@@ -86,6 +87,15 @@ def test_a_binding_truncation_grows_unless_it_was_lowered(nested_fit, tmp_path):
     assert "truncation" not in " ".join(grown.problems + nested_fit.problems)
     with pytest.warns(fm.ConvergenceWarning, match="Raise truncation="):
         assert replace(crowded, truncation=2, start=2).fit(nested_fit.data, **run).crowded
+
+
+@pytest.mark.filterwarnings("ignore::fmodels.ConvergenceWarning")
+def test_a_default_run_that_falls_short_goes_on(nested_fit, monkeypatch):
+    model, data = nested_fit.model, nested_fit.data
+    monkeypatch.setitem(model.defaults, "gibbs", Settings(warmup=100, draws=10))
+    continued, asked = model.fit(data), model.fit(data, thin=2)
+    assert continued.chains.settings == asked.chains.settings
+    np.testing.assert_array_equal(continued.chains.draws["atoms"], asked.chains.draws["atoms"])
 
 
 def test_kl_stays_finite_when_a_weight_underflows():

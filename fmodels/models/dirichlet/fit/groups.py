@@ -87,11 +87,13 @@ class GroupFit(Analysis[Options, Curves | Observations], SampledAtoms):
         """None if the model asks for the working covariance, or there are too few replicates."""
         if not self.model.learned or Units.of(self._layout).dof < LEAST_DOF:
             return None
+        return GroupMeans(self._layout, *self._estimates(), self._n_draws, self.chains.seed)
+
+    def _estimates(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sampler's mean and sd of each group's curve, (U, T)."""
         sampled = (self._combine(self._weights(name)) for name in self.groups)
-        smooth, doubt = np.array([(d.mean(0, float), d.std(0, float)) for d in sampled]).swapaxes(
-            0, 1
-        )
-        return GroupMeans(self._layout, smooth, doubt, self._n_draws, self.chains.seed)
+        moments = np.array([(d.mean(0, float), d.std(0, float)) for d in sampled])
+        return moments[:, 0], moments[:, 1]
 
     def _method_notes(self) -> list[str]:
         chosen = f"A pilot fit chose the kernel {self.kernel}."

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -12,6 +13,7 @@ from fmodels.models.dirichlet.fit.hdp import HDPAnovaFit, log_dirichlet
 from fmodels.models.dirichlet.fit.relabel import occupancy
 from fmodels.models.dirichlet.prepare.options import NestedOptions
 from fmodels.models.dirichlet.prepare.readings import representatives
+from fmodels.models.dirichlet.prepare.replicates import Units, sums
 from fmodels.results import Effect
 
 if TYPE_CHECKING:
@@ -74,8 +76,22 @@ class NestedHDPAnovaFit(HDPAnovaFit):
             total = total + shares[u] * omega
         return total
 
+    @cached_property
+    def _kept(self) -> int:
+        """The number of readings that the chains ran on."""
+        return len(representatives(self._layout, cast(NestedOptions, self.model).max_readings))
+
+    def _estimates(self) -> tuple[np.ndarray, np.ndarray]:
+        """Chains that saw only some of a cell's readings cannot better the mean of them all."""
+        smooth, doubt = super()._estimates()
+        if self._kept < len(self._layout.rows):
+            units = Units.of(self._layout)
+            seen = units.counts > 0
+            smooth[seen] = sums(units.values, units.group)[seen] / units.counts[seen]
+        return smooth, doubt
+
     def _method_notes(self) -> list[str]:
-        kept = len(representatives(self._layout, cast(NestedOptions, self.model).max_readings))
+        kept = self._kept
         thinned = (
             f"The atoms and weights rest on {kept} of the {len(self._layout.rows)} readings, "
             "spread evenly through each group and level. See max_readings=."

@@ -24,7 +24,9 @@ from fmodels.models.dirichlet.prepare.options import NumberOrPair
 from fmodels.models.dirichlet.prepare.ranges import build_ladder
 from fmodels.models.dirichlet.prepare.scale_prior import Belief
 from fmodels.models.dirichlet.prepare.whitening import Whitening
-from fmodels.sampling import Job
+from fmodels.sampling import Job, sample
+from fmodels.sampling.diagnostics import complaint
+from fmodels.sampling.runtime import workers
 
 Result = TypeVar("Result", bound=GroupFit)
 Shared = TypeVar("Shared", bound=HDPAnovaFit)
@@ -136,26 +138,43 @@ class Anova(SampledModel[Result]):
 
 
 class Truncated(Anova[Shared]):
-    """A model that starts again with twice the atoms, if it runs short of them."""
+    """A mixture whose needs show only in its run: it may take more atoms, or more sweeps."""
 
     truncation: int
 
     def solve(self, tasks: list[Task], seeds: list[int], progress: bool) -> list[Shared]:
         fits = super().solve(tasks, seeds, progress)
-        # A truncation below the default is a limit that the user means.
-        if not type(self).truncation <= self.truncation <= MAX_GROWN // 2:
-            return fits
-        larger = copy(self)
-        vars(larger)["truncation"] = 2 * self.truncation
         for k, (fit, task) in enumerate(zip(fits, tasks, strict=True)):
-            if fit.crowded:
-                _, settings, folder, limit = task.payload
-                folder = folder and Path(folder) / f"truncation-{larger.truncation}"
-                options = asdict(settings)
-                with suppress(InputError):  # too large for memory, so the fit's warning stands
-                    again = larger.prepare(fit.data, checkpoint=folder, max_memory=limit, **options)
-                    fits[k] = larger.solve([again], [seeds[k]], progress)[0]
+            with suppress(InputError):  # too large for memory, so the fit's warning stands
+                # A truncation below the default is a limit that the user means.
+                if type(self).truncation <= self.truncation <= MAX_GROWN // 2 and fit.crowded:
+                    fits[k] = self._with_more_atoms(fit, task, progress)
+                elif self._is_default(task) and complaint(fit.diagnostics):
+                    fits[k] = _twice_as_long(fit, task, progress)
         return fits
+
+    def _with_more_atoms(self, fit: Shared, task: Task, progress: bool) -> Shared:
+        larger, (_, settings, folder, limit) = copy(self), task.payload
+        vars(larger)["truncation"] = 2 * self.truncation
+        folder = folder and Path(folder) / f"truncation-{larger.truncation}"
+        again = larger.prepare(fit.data, checkpoint=folder, max_memory=limit, **asdict(settings))
+        return larger.solve([again], [fit.chains.seed], progress)[0]
+
+    def _is_default(self, task: Task) -> bool:
+        _, run, checkpoint, _ = task.payload
+        usual = replace(self.defaults[run.sampler], dtype=run.dtype)
+        return checkpoint is None and run in (usual, usual.spread_over(workers()))
+
+
+def _twice_as_long(fit: Shared, task: Task, progress: bool) -> Shared:
+    """Go on for as many draws again, and keep every second one."""
+    plan, run, _, limit = task.payload
+    longer, done = replace(run, draws=2 * run.draws), fit.chains
+    chains = sample(
+        [plan.job], [done.seed], longer, progress=progress, max_memory=limit, previous=done
+    )[0]
+    draws = {name: values[:, 1::2].copy() for name, values in chains.draws.items()}
+    return plan.finish(replace(chains, draws=draws, settings=replace(run, thin=2 * run.thin)))
 
 
 def _is_positive(value: object, *shapes: tuple[int, ...]) -> bool:
