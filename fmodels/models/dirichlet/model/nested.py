@@ -40,6 +40,7 @@ class NestedHDPAnova(Truncated[NestedHDPAnovaFit]):
             group and level. None takes all, which suits readings that are truly independent.
         blur: The share of a cell's variance, within its clear clusters, that the prior adds to the
             noise. With 0, atoms chase every departure from normality, and real data mix poorly.
+            By default it is 0.15, or 0.3 past `max_readings`. It costs power to find close atoms.
 
     >>> from fmodels.simulate import level_readings
     >>> readings, _ = level_readings(seed=1)
@@ -58,7 +59,7 @@ class NestedHDPAnova(Truncated[NestedHDPAnovaFit]):
     truncation: int = 20
     start: int | None = None
     max_readings: int | None = 600
-    blur: float = 0.3
+    blur: float | None = None
 
     defaults: ClassVar = {"gibbs": Settings(warmup=2500, draws=1000, thin=10)}
     formerly: ClassVar = {"max_readings": None, "blur": 0.0}
@@ -77,7 +78,7 @@ class NestedHDPAnova(Truncated[NestedHDPAnovaFit]):
             )
         if self.max_readings is not None:
             check_count("max_readings", self.max_readings)
-        if self.blur != 0:
+        if self.blur is not None and self.blur != 0:
             check_share("blur", self.blur)
         check_choice("noise", self.noise, ("level", "group"))
         if np.iterable(self.bins) and not isinstance(self.bins, str):
@@ -100,6 +101,6 @@ class NestedHDPAnova(Truncated[NestedHDPAnovaFit]):
     def _job(self, layout: Layout, ladder: Ladder) -> Job:
         sampler = NestedSampler(len(layout.groups.names), self.truncation, self.noise == "level")
         process = self._process(self.truncation)
-        return Job(
-            sampler, jobs.reading_data(layout, ladder, process, self.max_readings, self.blur)
-        )
+        thinned = self.max_readings is not None and len(layout.values) > self.max_readings
+        blur = (0.3 if thinned else 0.15) if self.blur is None else self.blur
+        return Job(sampler, jobs.reading_data(layout, ladder, process, self.max_readings, blur))
