@@ -21,13 +21,18 @@ ROWS = pd.DataFrame({"group": ["a", "b"], "x": [0.5, -1.0], "id": [0, 99], "clas
 
 
 def answers(fit):
-    found = {}
+    found, new = {}, np.arange(16.0).reshape(2, 8) / 9
+    if isinstance(fit, fm.CombinedClassifier):
+        return {"probabilities": fit.predict_proba({"first": new, "second": new[::-1]}).tolist()}
     if isinstance(fit, fm.FMMClassifier):
-        found["probabilities"] = fit.predict_proba(np.arange(16.0).reshape(2, 8) / 9, ROWS[["id"]])
+        found["probabilities"] = fit.predict_proba(new, ROWS[["id"]])
         fit = fit.fit_
     found["data"] = np.nan_to_num(fit.data.values)
     found["prediction"] = fit.predict(ROWS)
     found["mean"] = fit.effect(fit.terms[-1]).mean
+    found["band"] = fit.effect(fit.terms[-1]).band().to_array()
+    if isinstance(fit.model, fm.GMRFAnova) and fit.model.graph is not None:
+        found["risks"] = fit.risk_table()[["mean", "upper"]]
     if isinstance(fit.model, fm.FCAR):
         found["rho"] = fit.rho.mean
     if isinstance(fit.model, fm.ProfileFCAR):
@@ -64,19 +69,24 @@ def small_fits():
     holed = replace(curves, values=np.where(np.eye(12, 8) * (np.arange(8) < 2), np.nan, values))
     long = table.loc[table.index.repeat(8)].assign(t=np.tile(np.arange(8), 12), y=values.ravel())
     counts = fm.Observations(long.assign(y=rng.poisson(3, 96), area=long.index), "area", "y")
+    periods = fm.simulate.area_counts(graph, periods=4, expected=5)[0]
+    areas = fm.GMRFAnova("~ 1", family="poisson", exposure="expected", graph=graph, area="area")
     short = {"warmup": 20, "draws": 8, "thin": 1}
     cases = {
         "fmm": (fm.FMM("~ group + (1 | id)", fm.Fourier(0.99), errors="laplace"), holed, short),
+        "fmm_plain": (fm.FMM("~ group + (1 | id)", fm.Polynomial()), curves, short),
         "fcar": (fm.FCAR("~ group + x", graph), holed[1:], short),
         "profile": (fm.ProfileFCAR("~ x", graph), holed, {}),
         "gmrf": (fm.GMRFAnova("~ group"), holed, {"draws": 50}),
         "gmrf_map": (fm.GMRFAnova("~ group", fm.Besag(graph), "poisson"), counts, {"draws": 50}),
+        "gmrf_bym2": (fm.GMRFAnova("~ 1", fm.BYM2(graph), "poisson"), counts, {"draws": 50}),
+        "gmrf_areas": (areas, periods, {"draws": 50}),
         "gp": (fm.GPAnova("group"), curves, short),
         "sdp": (fm.SDPAnova("group"), curves, short),
         "hdp": (fm.HDPAnova("group", truncation=4), curves, short),
         "nested": (
-            fm.NestedHDPAnova("group", truncation=4),
-            fm.Observations(long, "t", "y"),
+            fm.NestedHDPAnova("group", truncation=4, profile="curve"),
+            fm.Observations(long.assign(curve=long.index), "t", "y"),
             short,
         ),
     }
@@ -84,6 +94,9 @@ def small_fits():
         yield name, model.fit(data, progress=False, **options)
     classifier = fm.FMMClassifier(formula="~ (1 | id)", random_state=0, **short)
     yield "classifier", classifier.fit(values, table["group"], table[["id"]])
+    parts = {name: fm.FMMClassifier(inference="variational") for name in ("first", "second")}
+    both = {"first": values, "second": values[:, ::-1] ** 2}
+    yield "combined", fm.CombinedClassifier(parts).fit(both, table["group"])
 
 
 if __name__ == "__main__":

@@ -16,11 +16,12 @@ from fmodels.data.errors import InputError, listing, warn
 from fmodels.data.formula import parse
 from fmodels.results.codec import FAULTS, Arrays, Encoder, Outline, decode
 
-FORMAT_VERSION = 1
-_GRAMMAR = "fmodels_formulas"  # an attribute that the files of 0.1.0 lack
+FORMAT_VERSION = 2
 
 # MIGRATIONS[v] rewrites an outline of version v, and its arrays, as version v + 1.
-MIGRATIONS: dict[int, Callable[[Any, dict[str, np.ndarray]], Any]] = {}
+MIGRATIONS: dict[int, Callable[[Any, dict[str, np.ndarray]], Any]] = {
+    1: lambda outline, arrays: outline,  # `decode` supplies what 0.1.0 meant
+}
 
 
 def write(fit: object, path: str | os.PathLike[str]) -> None:
@@ -36,7 +37,6 @@ def write(fit: object, path: str | os.PathLike[str]) -> None:
             file.attrs["fmodels_format"] = FORMAT_VERSION
             file.attrs["fmodels_version"] = fmodels.__version__
             file.attrs["fmodels_family"] = getattr(fit, "file_family", "other")
-            file.attrs[_GRAMMAR] = 2
             for name, array in arrays.items():
                 dims = tuple(f"n{size}" for size in array.shape)
                 for dim, size in zip(dims, array.shape, strict=True):
@@ -62,9 +62,10 @@ def read(path: str | os.PathLike[str]) -> Any:
             if _checksum(array) != file.variables[name].attrs["crc32"]:
                 raise ValueError(f"{name} fails its checksum")
         outline = json.loads(arrays["outline"].tobytes())
-        for version in range(int(file.attrs["fmodels_format"]), FORMAT_VERSION):
+        written = int(file.attrs["fmodels_format"])
+        for version in range(written, FORMAT_VERSION):
             outline = MIGRATIONS[version](outline, arrays)
-        return decode(outline, arrays, early=_GRAMMAR not in file.attrs)
+        return decode(outline, arrays, early=written == 1)
 
 
 def _contents(fit: object) -> Arrays:

@@ -94,7 +94,7 @@ def compiled(function: Callable, options: Options = QUICK, static: int = 0) -> C
 @cache
 def _known(*options: tuple[str, bool | int | str]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(dict(options))  # type: ignore[dict-item]
+        jax.jit(lambda: None).lower().compile(dict(options))  # type: ignore[arg-type]
     except jax.errors.JaxRuntimeError:
         return False
     return True

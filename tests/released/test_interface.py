@@ -80,6 +80,16 @@ def interface():
     return found
 
 
+def examples():
+    """Each page of today's manual that has code, as one script."""
+    root, found = RELEASED.parents[1], {}
+    for page in [root / "README.md", *root.glob("docs/*.md")]:
+        text = page.read_text(encoding="utf-8")
+        if blocks := re.findall(r"^```python\n(.*?)^```", text, re.S | re.M):
+            found[page.stem] = "\n".join(blocks)
+    return found
+
+
 def breaks(old, new):
     """Why a call that suited the parameters `old` might not suit `new`."""
     kinds = {name: kind for name, kind, _ in new}
@@ -122,16 +132,17 @@ def test_a_changed_signature_is_noticed():
     "path", sorted(RELEASED.glob("*/*.txt")), ids=lambda p: f"{p.parent.name}/{p.stem}"
 )
 def test_released_examples_run(path, tmp_path, monkeypatch):
+    script = path.read_text(encoding="utf-8")
+    if script in examples().values():
+        pytest.skip("the manual still has this text, and its own test runs it")
     monkeypatch.chdir(tmp_path)
-    exec(compile(path.read_text(encoding="utf-8"), path.name, "exec"), {"__name__": "__main__"})
+    exec(compile(script, path.name, "exec"), {"__name__": "__main__"})
 
 
 if __name__ == "__main__":
-    root, folder = Path(fm.__file__).parents[1], RELEASED / fm.__version__
+    folder = RELEASED / fm.__version__
     folder.mkdir()
     lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in interface().items()]
     (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    for page in [root / "README.md", *root.glob("docs/*.md")]:
-        text = page.read_text(encoding="utf-8")
-        if examples := re.findall(r"^```python\n(.*?)^```", text, re.S | re.M):
-            (folder / f"{page.stem}.txt").write_text("\n".join(examples), encoding="utf-8")
+    for name, script in examples().items():
+        (folder / f"{name}.txt").write_text(script, encoding="utf-8")

@@ -142,4 +142,4 @@ def test_a_file_of_the_first_release_keeps_its_formula(tmp_path):
         design = fm.data.formula.build_design(fm.load(tmp_path / "a.nc").formula, rows)
         assert design.fixed[:, 1].tolist() == [sign, 4 * sign, 9 * sign]
         with h5netcdf.File(tmp_path / "a.nc", "a") as file:
-            file.attrs.pop("fmodels_formulas", None)
+            file.attrs["fmodels_format"] = 1

@@ -43,7 +43,7 @@ def test_tables_and_arrays_come_back_whole(tmp_path):
     np.testing.assert_array_equal(content[1].grid, curves.grid)
     assert (content["graph"].adjacency != fm.Graph.lattice(3, 4).adjacency).nnz == 0
     with xr.open_dataset(tmp_path / "a.nc", engine="h5netcdf") as plain:
-        assert plain.attrs["fmodels_format"] == 1
+        assert plain.attrs["fmodels_format"] == storage.FORMAT_VERSION
 
 
 @pytest.mark.parametrize("shape", [(2, 2, 3), (4, 5, 6)])
@@ -88,8 +88,11 @@ def test_newer_and_damaged_files_are_refused(path):
 
 
 def test_older_files_pass_through_migrations(path, monkeypatch):
-    monkeypatch.setattr(storage, "FORMAT_VERSION", 2)
-    monkeypatch.setitem(storage.MIGRATIONS, 1, lambda outline, arrays: outline["fields"]["content"])
+    version = storage.FORMAT_VERSION
+    monkeypatch.setattr(storage, "FORMAT_VERSION", version + 1)
+    monkeypatch.setitem(
+        storage.MIGRATIONS, version, lambda outline, _: outline["fields"]["content"]
+    )
     assert fm.load(path).sum() == np.arange(5000).sum()
 
 
