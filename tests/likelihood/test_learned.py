@@ -104,6 +104,20 @@ def test_a_peak_that_a_prior_flattened_comes_back():
     assert np.mean((posterior.mean - truth) ** 2) < np.mean((plain - truth) ** 2)
 
 
+def test_a_quiet_end_does_not_borrow_from_loud_neighbours():
+    rng, n, sd = np.random.default_rng(0), 40, np.where(np.arange(T) == 0, 0.03, 1.0)
+    worst = 0
+    for _ in range(30):
+        y = (rng.normal(size=(n, 1)) + 0.2 * rng.normal(size=(n, T))) * sd
+        plain, influence = y.mean(axis=0), (y - y.mean(axis=0))[:, None] / np.sqrt(n * (n - 1))
+        smooth = np.r_[plain[0] + 2 * sd[0] / np.sqrt(n), plain[1:]]
+        posterior = Posterior.from_influence(
+            WAVELET, smooth[None], plain[None], influence, np.array([n - 1]), 200, 0
+        )
+        worst = max(worst, abs(posterior.mean[0, 0] - plain[0]) * np.sqrt(n) / sd[0])
+    assert worst < 3 * 0.2  # smoothing can remove no more than the white part of the noise
+
+
 def test_the_scale_follows_a_quiet_stretch_and_leaves_even_noise_alone():
     rng, sd = np.random.default_rng(0), np.geomspace(0.01, 1, T)
     smooth = (rng.normal(size=(200, 1)) + rng.normal(size=(200, T)).cumsum(axis=1) / 3) * sd

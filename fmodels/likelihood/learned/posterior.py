@@ -15,6 +15,7 @@ _BLOCK = 500_000  # numbers drawn at a time, which stay in the cache
 _LARGE = 20_000_000  # numbers in an effect's draws, beyond which they are held in float32
 _TRIED = 2_000_000  # numbers drawn to find a critical value
 _FLOOR = 0.2  # of the variance that shrinkage removes, kept to cover the bias that it brings
+_MOVE, _SLACK = 3.0, 0.01  # sds of the removed noise, which counts as this share of all at least
 _START, _RAMP = 0.94, 0.08  # in half widths of the plain band: where shrinkage gives way
 
 
@@ -105,7 +106,10 @@ class Posterior:
             )
             gains = own * np.sqrt(share)
             parts.append(Part(curves, gains, gains if trust else own * np.ones_like(share), a, 0))
-        return cls(transform, shrunk, None if trust else estimates, parts, count, seed)
+        posterior = cls(transform, shrunk, None if trust else estimates, parts, count, seed)
+        for term, estimate in enumerate(() if trust else transform.inverse(estimates)):
+            posterior._stay_near(term, estimate)
+        return posterior
 
     def lean(self, term: int, smooth: np.ndarray) -> None:
         """Centre a term on a smooth estimate. Its band widens so as still to hold the old one."""
@@ -189,6 +193,19 @@ class Posterior:
         weight = np.maximum(weight * (with_prior < alone), _ramp(2 * (quotient(sd, error) - 1.25)))
         self.mean[term] += weight * (plain - self.mean[term])
         self._widths[term] *= 1 + weight * (quotient(bar * error, critical * sd) - 1)
+
+    def _stay_near(self, term: int, plain: np.ndarray) -> None:
+        """Smoothing may move a point by the noise that it removes there. More than that is bias,
+        as where a quiet point borrows from loud neighbours.
+        """
+        part = self.parts[term]
+        kept, whole = (
+            np.square(self.transform.inverse(gains[term] * part.curves.root)).sum(axis=0)
+            for gains in (part.gains, part.plain_gains)
+        )
+        removed = np.maximum(whole - kept, 0) / (1 - _FLOOR)
+        room = _MOVE * np.sqrt(removed + _SLACK * whole)
+        self.mean[term] = np.clip(self.mean[term], plain - room, plain + room)
 
     def _reach(self, term: int, gains: list[np.ndarray]) -> tuple[np.ndarray, float]:
         """A term's standard error under these gains, and the 95% point of its largest t."""
