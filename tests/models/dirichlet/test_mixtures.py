@@ -8,6 +8,7 @@ import pytest
 import fmodels as fm
 from fmodels.models.dirichlet.fit.distances import between_weights
 from fmodels.models.dirichlet.fit.relabel import match_atoms
+from fmodels.models.dirichlet.kernels.score_sampler import ScoreSampler
 from fmodels.models.dirichlet.prepare.readings import pilot_noise, representatives
 from fmodels.sampling import Settings
 from tests.checks import assert_mean, assert_same_distribution, z_limit
@@ -75,6 +76,15 @@ def test_one_cluster_and_singletons_reach_the_same_answer_on_long_curves():
     for fit in fits:
         np.testing.assert_allclose(fit.coclustering(), np.equal.outer(atom, atom), atol=0.1)
     assert_same_distribution(*(by_chain(fit.distance(1, 2, "tv")) for fit in fits))
+
+
+@pytest.mark.parametrize("options", [{}, {"kernel": "matern32"}, {"range": 5.0}])
+def test_a_chosen_kernel_or_range_is_not_lost_to_scores(options):
+    values = np.random.default_rng(0).normal(size=(30, 40)).cumsum(axis=1)
+    plan = fm.HDPAnova("g", **options).plan(
+        fm.Curves(values, covariates={"g": [0, 1] * 15}), "gibbs"
+    )
+    assert isinstance(plan.job.kernel, ScoreSampler) != bool(options)
 
 
 @pytest.mark.slow

@@ -1,7 +1,7 @@
 """The result of `HDPAnova`."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -11,9 +11,6 @@ from fmodels.models.dirichlet.fit.distances import BETWEEN_CURVES
 from fmodels.models.dirichlet.fit.mixtures import MixtureFit
 from fmodels.models.dirichlet.kernels.weights import TINY
 from fmodels.models.dirichlet.prepare.scores import AtomPrior
-
-if TYPE_CHECKING:
-    pass
 
 
 @storable

@@ -2,16 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from fmodels.data.registry import storable
 from fmodels.models.dirichlet.fit.distances import BETWEEN_CURVES
 from fmodels.models.dirichlet.fit.mixtures import MixtureFit
-
-if TYPE_CHECKING:
-    pass
 
 
 @storable

@@ -121,7 +121,7 @@ class HDPAnova(CurveAnova[HDPAnovaFit], Truncated[HDPAnovaFit]):
         G_0 ~ DP(gamma, GP(mu, sigma^2 R)),    G_u ~ DP(alpha, G_0),    theta_ui ~ G_u,
 
     and y_ui is theta_ui plus the residual of `GPAnova`. With a learned covariance, three scores of
-    each curve choose its atom, unless the residuals are white.
+    each curve choose its atom, unless the residuals are white, or `kernel` or `range` is given.
 
     Args:
         group, kernel, range, residual, scale_prior, noise_prior: As for `GPAnova`.
@@ -153,7 +153,8 @@ class HDPAnova(CurveAnova[HDPAnovaFit], Truncated[HDPAnovaFit]):
         check_clusters(self.start, self.truncation)
 
     def _plan(self, data: Data, layout: Layout) -> Plan:
-        if not self.learned or (scores := Scores.of(layout)) is None:
+        chosen = self.kernel != "auto" or self.range is not None  # scores could not honour these
+        if chosen or not self.learned or (scores := Scores.of(layout)) is None:
             return super()._plan(data, layout)
         gamma, alpha, _, start = self._process(self.truncation)
         arrays, prior = scores.data(layout, gamma, alpha, start)
