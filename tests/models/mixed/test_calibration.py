@@ -12,6 +12,7 @@ import fmodels as fm
 from fmodels.models.mixed import model as mixed
 from fmodels.models.mixed.kernels.problem import EffectPrior
 from fmodels.models.mixed.prepare import routes, standardise
+from fmodels.models.mixed.prepare.buckets import padded
 from fmodels.sampling import Job, Settings, sample
 from tests.checks import FALSE_ALARM
 from tests.models.mixed.designs import GRAPH, KINSHIP, LOCAL, WHOLE_MAP, curves
@@ -84,7 +85,9 @@ def test_true_values_rank_uniformly_among_the_draws(name, monkeypatch):
     problem = problem._replace(
         prior=prior, pilot=problem.pilot._replace(s=np.ones_like(truth["s"]))
     )
-    (run,) = sample([Job(kernel, problem)], [0], Settings(warmup=400, draws=19, thin=30, chains=1))
+    (run,) = sample(
+        [Job(kernel, *padded(problem))], [0], Settings(warmup=400, draws=19, thin=30, chains=1)
+    )
     rows = sum(len(np.atleast_2d(values)) for values in truth.values())
     for site, values in truth.items():
         draws = run.pooled(site)
