@@ -40,14 +40,18 @@ PFFR = """
 if (!suppressMessages(require("refund", quietly = TRUE))) quit()
 d <- read.csv("covariates.csv"); d$id <- factor(d$id); d$y <- as.matrix(read.csv("values.csv"))
 d$male <- if (is.null(d$sex)) 0 else as.numeric(d$sex == "male")
-cat(system.time(pffr({formula}, data = d, algorithm = "bam", discrete = TRUE))[["elapsed"]])
+cat(system.time(pffr({formula}, data = d, algorithm = "bam"))[["elapsed"]])
 """
 STUDIES = {
-    "dti/cca.csv.gz": ("~ case + sex + (1 | id)", "case", 'y ~ case + male + s(id, bs = "re")'),
+    "dti/cca.csv.gz": (
+        "~ case + sex + (1 | id)",
+        "case",
+        'y ~ case + male + s(id, bs = "re"), discrete = TRUE',
+    ),
     "photometry_cue/curves.csv.gz": (
         "~ cs + (cs | id)",
         "cs",
-        'y ~ cs + s(id, bs = "re") + s(id, cs, bs = "re")',
+        'y ~ cs + s(id, bs = "re") + s(id, cs, bs = "re")',  # bam cannot discretise this
     ),
 }
 

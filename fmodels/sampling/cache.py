@@ -31,6 +31,7 @@ ValueT = TypeVar("ValueT")
 
 MAX_BYTES = 500_000_000
 _TRACED_THROUGH = ("jax", "jaxlib", "numpy", "numpyro", "blackjax", "optax")
+_VERSIONED = ("builtins", "fmodels", *_TRACED_THROUGH)
 
 
 def enable_cache(path: str | os.PathLike[str] | None = None) -> str:
@@ -122,7 +123,7 @@ def _write(path: Path, content: bytes) -> None:
 
 
 def _spelled(value: object) -> str:
-    """Text that identifies a value. It refuses other packages' code, which may change unseen."""
+    """Text that identifies a value. It refuses a user's code, which may change unseen."""
     if value is None or isinstance(value, int | float | str | np.generic | np.dtype):
         return repr(value)
     if isinstance(value, jax.ShapeDtypeStruct):
@@ -133,7 +134,7 @@ def _spelled(value: object) -> str:
         return _spelled(list(value.items()))
     if isinstance(value, PyTreeDef):
         return _spelled((value.node_data(), value.children()))
-    if isinstance(value, type) and value.__module__.partition(".")[0] in ("builtins", "fmodels"):
+    if isinstance(value, type) and value.__module__.partition(".")[0] in _VERSIONED:
         return repr(value)
     if isfunction(value) and value.__module__.startswith("fmodels.") and not value.__closure__:
         return f"{value.__module__}.{value.__qualname__}:{value.__code__.co_firstlineno}"

@@ -23,8 +23,11 @@ curves = fm.Curves(values, covariates={"x": np.arange(12.0)})
 mixed = fm.FMM("~ x").fit(curves, progress=False).effect("x").mean
 short = fm.Curves(values[:, :5], None, curves.covariates)
 profile = fm.ProfileFCAR("~ x", fm.Graph.lattice(3, 4)).fit(short)
+groups = fm.Curves(short.values, covariates={"g": [0, 1] * 6})
+gp = fm.GPAnova("g", "matern32").fit(groups, progress=False, warmup=20, draws=10)
 assert dict(jax.config.values) == before
 print(len(compiled), float(mixed.sum()), float(profile.effect("x").mean.sum()))
+print(gp.chains.draws["atoms"].sum())
 """
 
 
