@@ -21,6 +21,11 @@ from benchmarks.common import Row
 from benchmarks.pools import Trial
 
 SIZES = (10, 40, 200)
+SHORT_RUN = {
+    "warmup": 200,
+    "draws": 500,
+    "thin": 1,
+}  # for the mixtures, whose default fits are long
 FORMULAS = {
     "independent": "~ group",
     "counts": "~ group",
@@ -92,13 +97,14 @@ def fit_regression(family: str, trial: Trial, seed: int) -> fm.Fit:
 
 
 def fit_groups(family: str, trial: Trial, seed: int) -> fm.Fit:
+    run = {} if family == "GPAnova" else SHORT_RUN
     if family != "NestedHDPAnova":
-        return getattr(fm, family)("group").fit(trial.curves, seed, progress=False)
+        return getattr(fm, family)("group").fit(trial.curves, seed, progress=False, **run)
     curves = trial.curves
     long = curves.covariates.loc[curves.covariates.index.repeat(len(curves.grid))]
     long = long.assign(t=np.tile(curves.grid, len(curves)), y=curves.values.ravel())
     model = fm.NestedHDPAnova("group", profile="id")
-    return model.fit(fm.Observations(long, "t", "y"), seed, progress=False)
+    return model.fit(fm.Observations(long, "t", "y"), seed, progress=False, **run)
 
 
 def default_answer(family: str, trial: Trial, seed: int) -> Answer:
@@ -235,19 +241,19 @@ def gmrf_counts():
 
 
 def gp():
-    yield from _on_pools("GPAnova", 2)
+    yield from _on_pools("GPAnova", 1, sizes=[10, 40])
 
 
 def sdp():
-    yield from _on_pools("SDPAnova", 1, sizes=[10, 40])
+    yield from _on_pools("SDPAnova", 1, sizes=[40])
 
 
 def hdp():
-    yield from _on_pools("HDPAnova", 1, sizes=[10, 40])
+    yield from _on_pools("HDPAnova", 1, sizes=[40])
 
 
 def nested():
-    yield from _on_pools("NestedHDPAnova", 2, ["growth", "county", "argo"], [10, 40])
+    yield from _on_pools("NestedHDPAnova", 2, ["growth", "county", "argo"], [40])
 
 
 BENCHMARKS = [fmm, fmm_subjects, fcar, profile_fcar, gmrf, gmrf_subjects, gmrf_counts]

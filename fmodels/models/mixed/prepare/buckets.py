@@ -9,8 +9,8 @@ from fmodels.likelihood.arrays import Tensor
 from fmodels.models.mixed.kernels.problem import EffectPrior, Pilot, Problem
 
 # Past these the sizes double, as long sweeps skip the tiles that hold nothing but padding.
-_SIZES = (24, 64, 144, 288, 432, 576, 864, 1152, 1728, 2304, 3456, 4608)
-_LEVELS = 20  # no size is a multiple of this, so that the two axes can be told apart
+_SIZES = (16, 24, 64, 144, 288, 432, 576, 864, 1152, 1728, 2304, 3456, 4608)
+_LEVELS = 7  # no size is a multiple of this, so that the two axes can be told apart
 
 
 def padded(problem: Problem) -> tuple[Problem, tuple[tuple[int, int], ...]]:
