@@ -57,5 +57,6 @@ nav:
       - docs/api/models.md
       - docs/api/results.md
   - docs/benchmarks.md
+  - docs/benchmark-tables.md
   - docs/architecture.md
   - CHANGELOG.md
