@@ -14,6 +14,7 @@ from fmodels.sampling import Settings, cache
 SETTINGS = Settings()
 SCRIPT = """
 import sys, jax, numpy as np, fmodels as fm
+import blackjax  # which compiles a logarithm as it loads
 compiled, before = [], dict(jax.config.values)
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, *_, **about: "backend_compile" in event and compiled.append(about)
