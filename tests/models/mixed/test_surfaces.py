@@ -18,7 +18,8 @@ def test_surfaces_are_blocks_of_the_dense_matrices():
     fit = fm.FCAR("~ 1", graph, area="id").fit(curves, **SHORT | {"draws": 10})
     size, w = len(curves.grid), graph.adjacency.toarray()
     d, phi = np.diag(w.sum(axis=1)), fit.units.transform.inverse(np.diag(fit.units.scale))
-    draws = fit.chains.pooled("s")[:, 0], special.expit(fit.chains.pooled("logit_rho"))
+    logit = fit.chains.pooled("logit_rho").astype(float)  # float32 would lose 1 - rho near 1
+    draws = fit.chains.pooled("s")[:, 0], special.expit(logit)
     joint = np.array(
         [
             sum(
