@@ -22,7 +22,7 @@ from fmodels.loading import load
 from fmodels.models.base import Task
 from fmodels.results.codec import Encoder, Outline
 from fmodels.sampling.diagnostics import warn_unconverged
-from fmodels.sampling.runtime import in_threads
+from fmodels.sampling.runtime import in_threads, keeping_filters
 
 Item = TypeVar("Item")
 Numbered = list[tuple[int, Item]]  # positions, each with a data set, a task or a result
@@ -118,10 +118,11 @@ def fit_many(
                 name = f"{position:04d}-{_digest(model, data, seed, options)}.nc"
                 paths[position] = Path(out) / name
                 results[position] = cast(ResultT, load(paths[position]))
-    with tqdm(total=len(pending), initial=len(results), unit=" fits", disable=not progress) as bar:
+    executor, unsaved = _usable(executor), []
+    bar = tqdm(total=len(pending), initial=len(results), unit=" fits", disable=not progress)
+    with bar, keeping_filters():
         pending = [pair for pair in pending if pair[0] not in results]
         work = (model, seed, batch_memory, options)
-        executor = _usable(executor)
         done = _here(pending, *work) if executor is None else _elsewhere(executor, pending, work)
         for position, result in done:
             results[position] = result
@@ -129,8 +130,10 @@ def fit_many(
                 try:
                     result.save(paths[position])
                 except InputError as error:  # the fit itself is sound, and the others may save
-                    warn(f"The fit at position {position} is not in out=. {error}")
+                    unsaved.append(f"The fit at position {position} is not in out=. {error}")
             bar.update()
+    for message in unsaved:
+        warn(message)
     ordered = [results[position] for position in range(len(results))]
     _report(ordered)
     return ordered

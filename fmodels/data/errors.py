@@ -1,12 +1,15 @@
 """The library's error and warning types, and the checks that raise them."""
 
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from pathlib import Path
 from sys import _getframe
 
 _PACKAGE = str(Path(__file__).parents[1])
+_SILENCED = ContextVar[tuple[type[Warning], ...]]("silenced", default=())
 
 
 class InputError(ValueError):
@@ -19,10 +22,22 @@ class DataWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Issue a warning that points at the user's line, however deep the call."""
+    if issubclass(category, _SILENCED.get()):
+        return
     level, frame = 1, _getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def silencing(*categories: type[Warning]) -> Iterator[None]:
+    """Hold back our own warnings in this thread alone. Python's filters would do so in all."""
+    before = _SILENCED.set((*_SILENCED.get(), *categories))
+    try:
+        yield
+    finally:
+        _SILENCED.reset(before)
 
 
 def listing(items: Iterable[object], limit: int = 10) -> str:

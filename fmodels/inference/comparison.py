@@ -5,7 +5,6 @@ too far, and the draws hold no doubt about a learned covariance, so the weights'
 would pass a figure that is too good. The model is fitted again, to all but a fold at a time.
 """
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -15,7 +14,7 @@ import pandas as pd
 from scipy import special
 
 from fmodels.data import Curves, DataWarning, InputError
-from fmodels.data.errors import check_count, check_type, listing
+from fmodels.data.errors import check_count, check_type, listing, silencing
 from fmodels.inference import predictive
 from fmodels.inference.study import Study
 from fmodels.results.rows import distinct
@@ -70,9 +69,7 @@ def loo(study: Study, folds: int | None, seed: int, among: list[Study] | None = 
     fold = _folds(among, codes, folds := min(folds, len(labels)), seed)[codes]
     scores = np.empty(len(codes))
     for tested in (fold == index for index in range(folds)):
-        with warnings.catch_warnings():  # the whole fit has said all that these would
-            warnings.simplefilter("ignore", DataWarning)
-            warnings.simplefilter("ignore", ConvergenceWarning)
+        with silencing(DataWarning, ConvergenceWarning):  # the whole fit has said it all
             try:
                 trained = _without(study, tested)
             except InputError as error:

@@ -1,6 +1,5 @@
 """What a family tells the shared questions about one of its fits."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +10,7 @@ import pandas as pd
 from scipy import sparse, special
 
 from fmodels.data import Curves, DataWarning, Observations
+from fmodels.data.errors import silencing
 from fmodels.data.formula import Design, build_design
 from fmodels.data.tables import factor
 from fmodels.likelihood.filling import first_guess
@@ -97,7 +97,7 @@ class Study:
 
     @cached_property
     def design(self) -> Design:
-        with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit gave them
+        with silencing(DataWarning):  # the fit gave them
             return build_design(self.formula, self.table)
 
     @cached_property

@@ -2,6 +2,7 @@
 
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -73,12 +74,21 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def keeping_filters() -> warnings.catch_warnings:
+    """Put the user's warning filters back after work in threads.
+
+    pandas and others swap the filters for a moment. When two threads overlap in that, one's
+    "ignore everything" stays, and the process never warns again.
+    """
+    return warnings.catch_warnings()
+
+
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Map over the cores. XLA and most of NumPy release the interpreter lock."""
     items = list(items)
     if len(items) < 2 or cores() < 2:
         return [function(item) for item in items]
-    with ThreadPoolExecutor(cores()) as pool:
+    with keeping_filters(), ThreadPoolExecutor(cores()) as pool:
         return list(pool.map(function, items))
 
 

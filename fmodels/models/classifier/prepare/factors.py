@@ -4,7 +4,6 @@ They break the model's assumption that coefficients are independent. Given the s
 much nearer to it, so the classifier uses P(class | y) proportional to p(y | f, class) P(class | f).
 """
 
-import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from sklearn.utils.extmath import randomized_svd
 
 from fmodels.bases import PCA, Basis
 from fmodels.data import Curves, DataWarning, InputError
+from fmodels.data.errors import silencing
 from fmodels.data.registry import storable
 
 
@@ -44,7 +44,7 @@ def shared_factors(curves: Curves, basis: Basis, count: int) -> SharedFactors:
         return SharedFactors(mean, np.empty((0, len(mean))))
     if isinstance(basis, PCA):
         raise InputError("Principal components share no factors. Use factors=0 or another basis.")
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit gives it
+    with silencing(DataWarning):  # the fit gives it
         transform = basis.build(values - mean.mean(), curves.axes)
     coefficients = transform.forward(values - mean)
     spread = coefficients.std(axis=0)

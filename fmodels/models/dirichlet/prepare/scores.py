@@ -126,12 +126,13 @@ def _clusters(scores: np.ndarray) -> np.ndarray:
 
     Its search starts from k-means, both of the scores as they are and at equal variances.
     """
+    from sklearn.exceptions import ConvergenceWarning
     from sklearn.mixture import GaussianMixture
 
     labels, best, sd = np.zeros(len(scores), int), np.inf, np.maximum(scores.std(axis=0), 0.03)
     for k, scale in product(range(1, min(len(scores) // 3, 8) + 1), (sd**0, sd)):
         mixture = GaussianMixture(k, covariance_type="tied", n_init=2, random_state=0)
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             found = mixture.fit_predict(scores / scale)
         bic = mixture.bic(scores / scale) + 2 * len(scores) * np.log(scale).sum()
         if (score := bic + _STRONG * (k - 1)) < best:
