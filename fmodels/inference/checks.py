@@ -120,12 +120,12 @@ class Checks:
         return [self.fitted + transform.inverse(rows) for rows in noise]
 
     def _spread(self) -> list[str]:
-        own, *others = (np.nanmean(residuals**2) ** 0.5 for residuals in self.residuals)
-        if not isinstance(self.study.data, Curves) and own < np.mean(others) / 1.3:
-            # A replicate's residual holds the doubt about its mean, so the data's must hold it too.
-            band = self.study.fit.fitted_band(0.683)
-            doubt = self.study.flat((band["upper"] - band["lower"]).to_numpy()) / 2
-            own = min(np.sqrt(own**2 + np.mean(doubt**2)), np.mean(others))
+        residuals, response = self.residuals, self.study.response
+        if response is not None and not isinstance(self.study.data, Curves):
+            # The fit has followed the data's noise, so set both against the same draws of the mean.
+            means = np.array([self.study.flat(mean) for mean in response.means(_REPLICATES)])
+            residuals = [self.values - means, *(self.replicates - means)]
+        own, *others = (np.nanmean(r**2) ** 0.5 for r in residuals)
         ratio = own / max(np.mean(others), 1e-300)
         if abs(np.log(ratio)) < max(np.log(1.3), 5 * np.std(np.log(others))):
             return []

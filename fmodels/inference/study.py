@@ -38,6 +38,9 @@ class Response(Protocol):
     def sizes(self) -> np.ndarray:
         """Each reading's trials or exposure, or else 1."""
 
+    def means(self, count: int) -> np.ndarray:
+        """(count, readings): the draws of their means on which the other methods rest."""
+
     def replicates(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """(count, readings): new data sets."""
 

@@ -117,3 +117,21 @@ def test_a_learned_covariance_raises_no_false_alarm():
     values = np.random.default_rng(0).normal(size=(24, 20)).cumsum(axis=1)
     curves = fm.Curves(values, covariates={"g": np.resize(["a", "b"], 24)})
     assert fm.GMRFAnova("~ g").fit(curves, progress=False).findings() == []
+
+
+@pytest.mark.slow
+def test_the_spread_of_single_counts_is_judged_fairly():
+    rng, graph = np.random.default_rng(0), fm.Graph.lattice(8, 8)
+    means = 200 * rng.lognormal(0, 0.5, 64)
+
+    def remarks(model, values):
+        table = {"area": np.arange(len(values)) % 64, "y": values}
+        fit = model.fit(fm.Observations(table, "area", "y"), progress=False)
+        return " ".join(line for line in fit.findings() if "spread" in line)
+
+    model = fm.GMRFAnova("~ 1", fm.BYM2(graph), "poisson")
+    assert not remarks(model, rng.poisson(means))  # the fit runs through every count
+    assert "negative_binomial" in remarks(
+        model, rng.negative_binomial(20, 20 / (20 + np.tile(means, 4)))
+    )
+    assert "spread 0." in remarks(model, np.tile(means, 8).round())

@@ -36,12 +36,12 @@ class Readings(NamedTuple):
         return np.ones(len(self.cell))
 
     def replicates(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return rng.normal(self._means(count), self.sd)
+        return rng.normal(self.means(count), self.sd)
 
     def log_likelihood(self, values: np.ndarray, count: int) -> np.ndarray:
-        return np.nan_to_num(stats.norm.logpdf(values, self._means(count), self.sd))
+        return np.nan_to_num(stats.norm.logpdf(values, self.means(count), self.sd))
 
-    def _means(self, count: int) -> np.ndarray:
+    def means(self, count: int) -> np.ndarray:
         return self.curves[np.linspace(0, len(self.curves) - 1, count).astype(int)][:, self.cell]
 
 

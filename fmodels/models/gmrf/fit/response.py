@@ -77,6 +77,9 @@ class Likelihood(NamedTuple):
     def link(self) -> str:
         return FAMILIES[self.family].link
 
+    def means(self, count: int) -> np.ndarray:
+        return self._given(count).means * self.sizes
+
     def replicates(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return self._given(count).sample(rng)
 
