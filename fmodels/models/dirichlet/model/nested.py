@@ -16,6 +16,7 @@ from fmodels.models.dirichlet.model.base import Truncated, check_clusters
 from fmodels.models.dirichlet.prepare import jobs
 from fmodels.models.dirichlet.prepare.layout import Bins, Layout, lay_out_readings
 from fmodels.models.dirichlet.prepare.options import NumberOrPair
+from fmodels.models.dirichlet.prepare.readings import representatives
 from fmodels.sampling import Job, Settings
 
 
@@ -40,7 +41,7 @@ class NestedHDPAnova(Truncated[NestedHDPAnovaFit]):
             group and level. None takes all, which suits readings that are truly independent.
         blur: The share of a cell's variance, within its clear clusters, that the prior adds to the
             noise. With 0, atoms chase every departure from normality, and real data mix poorly.
-            By default it is 0.15, or 0.3 past `max_readings`. It costs power to find close atoms.
+            By default it is 0.15, or 0.3 if readings are left out. It costs power for close atoms.
 
     >>> from fmodels.simulate import level_readings
     >>> readings, _ = level_readings(seed=1)
@@ -101,6 +102,7 @@ class NestedHDPAnova(Truncated[NestedHDPAnovaFit]):
     def _job(self, layout: Layout, ladder: Ladder) -> Job:
         sampler = NestedSampler(len(layout.groups.names), self.truncation, self.noise == "level")
         process = self._process(self.truncation)
-        thinned = self.max_readings is not None and len(layout.values) > self.max_readings
-        blur = (0.3 if thinned else 0.15) if self.blur is None else self.blur
-        return Job(sampler, jobs.reading_data(layout, ladder, process, self.max_readings, blur))
+        rows = representatives(layout, self.max_readings)
+        usual = 0.3 if len(rows) < len(layout.values) else 0.15
+        blur = usual if self.blur is None else self.blur
+        return Job(sampler, jobs.reading_data(layout, ladder, process, rows, blur))

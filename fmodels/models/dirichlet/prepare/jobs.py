@@ -77,11 +77,11 @@ def noise_factors(layout: Layout) -> np.ndarray:
 
 
 def reading_data(
-    layout: Layout, ladder: Ladder, process: Process, most: int | None, blur: float
+    layout: Layout, ladder: Ladder, process: Process, rows: np.ndarray, blur: float
 ) -> ReadingData:
-    """About `most` readings at most, each blurred by a share `blur` of its cell's pilot noise."""
+    """The readings in `rows`, each blurred by a share `blur` of its cell's pilot noise."""
     everything = Readings(layout.values, layout.groups.codes, np.asarray(layout.level))
-    rows, noise = readings.representatives(layout, most), readings.pilot_noise(layout)
+    noise = readings.pilot_noise(layout)
     values, group, level = (part[rows] for part in everything)
     rank = pd.Series(values).groupby(level).rank(method="first").to_numpy()
     height = (rank - 0.5) / np.bincount(level)[level]
