@@ -8,6 +8,7 @@ shape.
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -240,6 +241,22 @@ def gmrf_counts():
     yield from report("GMRFAnova, Poisson", study("GMRFAnova", counts))
 
 
+def three_groups():
+    """Five curves a group and no effect. Each pair's band, since the coding treats them unalike."""
+    names = pools.DEVELOPED | pools.KEPT_ASIDE
+    for family in ("FMM", "ProfileFCAR", "GMRFAnova"):
+        held = []
+        for labels, trial in trials(independent(names, [15]), _runs(30), ["none"]):
+            table = trial.curves.covariates.assign(group=np.resize(list("abc"), 15))
+            curves = replace(trial.curves, covariates=table)
+            with warnings.catch_warnings(action="ignore"):
+                fit = fit_regression(family, trial._replace(curves=curves), labels["seed"])
+            bands = {pair: effect.band() for pair, effect in fit.contrasts("group").items()}
+            held.append({k: bool((b.lower * b.upper <= 0).all()) for k, b in bands.items()})
+        for pair, share in pd.DataFrame(held).mean().items():
+            yield Row(f"{family}: coverage of {pair} ({len(held)} runs)", f"{share:.3f}")
+
+
 def gp():
     yield from _on_pools("GPAnova", 1, sizes=[10, 40])
 
@@ -257,4 +274,4 @@ def nested():
 
 
 BENCHMARKS = [fmm, fmm_subjects, fcar, profile_fcar, gmrf, gmrf_subjects, gmrf_counts]
-BENCHMARKS += [gp, sdp, hdp, nested]
+BENCHMARKS += [three_groups, gp, sdp, hdp, nested]

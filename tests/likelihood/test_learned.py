@@ -25,13 +25,27 @@ def test_a_source_has_t_marginals(rows, dof):
     assert_follows(draws[:, 0], stats.t(dof).cdf)
 
 
-def test_the_largest_t_of_few_rough_curves_has_its_level():
-    """A multivariate t holds about 0.8 here."""
+def test_blended_sources_are_correlated_and_each_is_a_t():
+    root, count = np.random.default_rng(0).normal(size=(5, 3)), 20_000
+    first, second = (
+        Source(root, 5, count, [1], np.tile(blend, (count, 1))).draws(root)[:, 0]
+        for blend in ([1.0], [0.6, 0.8])
+    )
+    assert_follows(second / np.linalg.norm(root[:, 0]), stats.t(5).cdf)
+    alike = 0.5 + np.arcsin(0.6) / np.pi  # the chance that two such normals have one sign
+    assert abs(np.mean(first * second > 0) - alike) < z_limit(1) * 0.5 / np.sqrt(count)
+
+
+@pytest.mark.parametrize("rows", [6, 24])
+def test_the_largest_t_of_few_rough_curves_has_its_level(rows):
+    """A multivariate t holds about 0.8 here. Terms that share rows have more than they span."""
+    spread = np.linalg.qr(np.random.default_rng(1).normal(size=(rows, 6)))[0]
     rng, runs, dof, held = np.random.default_rng(0), 1500, 6, 0
     for run in range(runs):
         error, *residuals = rough_and_smooth(rng, dof + 1)
         curves = Replicates.of(np.array(residuals), dof)
-        draws = Source(curves.root, dof, 200, [run]).draws(curves.root)
+        root = spread @ curves.root
+        draws = Source(root, dof, 200, [run]).draws(root)
         largest = np.abs(np.vstack([error, draws]) / curves.sd).max(axis=1)
         held += np.mean(largest >= largest[0]) > 0.05
     assert abs(held / runs - 0.95) < z_limit(1) * np.sqrt(0.05 * 0.95 / runs)

@@ -16,6 +16,7 @@ from scipy import special
 from fmodels.likelihood.learned.replicates import quotient
 
 _BINS, _REACH = 8192, 24.0  # the table's size, and its largest log(1 + t^2)
+_MANY, _MOST_ROWS = 100, 1000  # degrees of freedom and rows, past which spare rows are let be
 _KEPT = 2_000_000  # numbers in a source's draws, up to which it remembers its stretch
 
 
@@ -27,15 +28,31 @@ class Source:
         dof: The degrees of freedom of those cross products.
         count: The number of draws.
         seed: Sources with the same seed and m are drawn in the same directions.
+        blend: (count, k), with rows of length 1: each draw's mixture of k such directions. The
+            product of two sources' blends is their correlation, and each is still a t.
     """
 
-    def __init__(self, root: np.ndarray, dof: float, count: int, seed: Sequence[int]) -> None:
-        rng, rows = np.random.default_rng(seed), len(root)
-        self.dof, self.dimensions = max(dof, 2.0), max(rows, round(dof), 2)
-        normal, hidden = rng.normal(size=(count, rows)), self.dimensions - rows
-        rest = rng.chisquare(hidden, count) if hidden else 0
-        self.directions = normal / np.sqrt(np.square(normal).sum(axis=1) + rest)[:, None]
+    def __init__(
+        self,
+        root: np.ndarray,
+        dof: float,
+        count: int,
+        seed: Sequence[int],
+        blend: np.ndarray | None = None,
+    ) -> None:
+        rng, size = np.random.default_rng(seed), (count, len(root))
         self._unit = root * quotient(1.0, np.linalg.norm(root, axis=0))
+        span = _span(self._unit, dof)
+        rank = len(root) if span is None else span.shape[1]
+        self.dof, self.dimensions = max(dof, 2.0), max(rank, round(dof), 2)
+        normal, hidden = rng.normal(size=size), self.dimensions - rank
+        rest = rng.chisquare(hidden, count) if hidden else 0
+        if blend is not None:
+            normal *= blend[:, :1]
+            for share in blend.T[1:]:
+                normal += share[:, None] * rng.normal(size=size)
+        inside = normal if span is None else normal @ span
+        self.directions = normal / np.sqrt(np.square(inside).sum(axis=1) + rest)[:, None]
         self._stretch = self._stretch_at(slice(None)) if count * root.shape[1] <= _KEPT else None
 
     def draws(self, root: np.ndarray, points: slice = slice(None)) -> np.ndarray:
@@ -50,6 +67,17 @@ class Source:
         # log1p takes seven times as long, and the bins have no use for its precision.
         bins = (np.log(1 + squares * gain) * (_BINS / _REACH)).astype(np.int32)
         return np.sqrt(gain) * _t_over_t(self.dof, self.dimensions - 1).take(bins, mode="clip")
+
+
+def _span(unit: np.ndarray, dof: float) -> np.ndarray | None:
+    """An orthonormal basis of a root's columns, if it has rows to spare, as when terms share them.
+
+    A rotation through the spare dimensions too would make the largest t too small.
+    """
+    if dof > _MANY or not dof + 1 <= len(unit) <= _MOST_ROWS:
+        return None
+    values, vectors = np.linalg.eigh(unit @ unit.T)
+    return vectors[:, values > 1e-11 * values[-1]]
 
 
 @lru_cache(maxsize=64)

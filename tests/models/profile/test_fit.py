@@ -59,6 +59,18 @@ def test_bands_hold_on_few_rough_curves():
     assert now >= stats.binom.ppf(FALSE_ALARM, 80, 0.95) and now > with_one_scale
 
 
+def test_a_band_does_not_depend_on_the_order_of_the_terms():
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 10))
+    curves = fm.Curves(rng.normal(size=(10, 60)), covariates={"x": x, "z": x + noise})
+    first, last = (
+        fm.ProfileFCAR(formula, fm.Graph.lattice(2, 5)).fit(curves).effect("x")
+        for formula in ("~ 0 + x + z", "~ 0 + z + x")
+    )
+    largest = (np.abs(e.draws - e.mean).max("t").to_numpy() for e in (first, last))
+    assert stats.ks_2samp(*largest).pvalue > FALSE_ALARM
+
+
 def test_the_numpyro_model_has_the_matrix_t_density():
     curves, rng = noise(0, 0.3), np.random.default_rng(0)
     curves = replace(curves, values=curves.values + rng.normal(size=(64, 12)))

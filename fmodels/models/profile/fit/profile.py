@@ -22,6 +22,7 @@ from fmodels.data.types import Table
 from fmodels.inference import Neighbours, Study, TermTest
 from fmodels.inference.term_test import RESAMPLES
 from fmodels.likelihood.learned import Source
+from fmodels.likelihood.learned.replicates import quotient
 from fmodels.models.analysis import Analysis
 from fmodels.models.profile.fit.moran import Test, moran_test, morans_i
 from fmodels.models.profile.kernels import NEGLIGIBLE, Estimate
@@ -275,28 +276,54 @@ class ProfileFit(Analysis[Options, Curves]):
 
     def _combination(self, weights: np.ndarray, name: str) -> Effect:
         """Draws from the sampling distribution of `weights` beta, with rho and Gamma uncertain."""
-        last, rng = np.flatnonzero(weights).max(initial=0), np.random.default_rng([self.seed, 0])
-        roots, axes = np.linalg.eigh(self.estimate.xwx)
-        loadings = self.coordinates.mixing @ axes
-        dof = len(self._map.areas) - len(self.terms)
-        common = 1 if self.studentised else dof / rng.chisquare(dof, (_DRAWS, 1))
-        scales = np.sqrt(common / (1 - np.outer(self._rhos(rng), roots)))
-        # Each draw needs only a root of the terms' own p x p covariance.
-        triangles = np.asarray(np.linalg.qr(scales[..., None] * loadings.T, mode="r"))
-        gains, mean = (triangles @ weights).T[: last + 1, :, None], weights @ self._beta
-        if self.studentised:
-            root = self._root / np.sqrt(self._seen)
-            errors = np.zeros((_DRAWS, len(mean)))
-            for stream, gain in enumerate(gains):
-                source = Source(root, dof, _DRAWS, (self.seed, 2, stream))
-                for points in domains.blocks(len(mean), _DRAWS):
-                    errors[:, points] += gain * source.draws(root, points)
-        else:
-            errors = (
-                sum(gain * rng.normal(size=(_DRAWS, len(self._root))) for gain in gains)
-                @ self._root
-            )
+        errors = self._errors(weights) if self.studentised else self._errors_of_one_scale(weights)
+        mean = weights @ self._beta
         return Effect(mean + errors, self.data.domain, name, mean, symmetric=True)
+
+    def _errors(self, weights: np.ndarray) -> np.ndarray:
+        """Each term is one source, and so a t. A sum of several would have lighter tails."""
+        rhos = self._rhos(np.random.default_rng([self.seed, 0]))
+        triangles, root = self._triangles(rhos), self._root / np.sqrt(self._seen)
+        errors, parts = np.zeros((_DRAWS, root.shape[1])), domains.blocks(root.shape[1], _DRAWS)
+        for term in np.flatnonzero(weights):
+            links = triangles[:, : term + 1, term]
+            gain = np.linalg.norm(links, axis=1, keepdims=True)
+            source = Source(root, self._dof, _DRAWS, (self.seed, 2), links / gain)
+            for points in parts:
+                errors[:, points] += weights[term] * gain * source.draws(root, points)
+        for points in parts:  # another rho would have given another Gamma
+            errors[:, points] *= np.sqrt(1 + np.outer(self.rho - rhos, self._pull[points]))
+        return errors
+
+    def _errors_of_one_scale(self, weights: np.ndarray) -> np.ndarray:
+        """A multivariate t, as fits of file format 1 have."""
+        last, rng = np.flatnonzero(weights).max(initial=0), np.random.default_rng([self.seed, 0])
+        common = np.sqrt(self._dof / rng.chisquare(self._dof, (_DRAWS, 1)))
+        gains = (common * (self._triangles(self._rhos(rng)) @ weights)).T[: last + 1, :, None]
+        return sum(gain * rng.normal(size=(_DRAWS, len(self._root))) for gain in gains) @ self._root
+
+    def _triangles(self, rhos: np.ndarray) -> np.ndarray:
+        """(draws, p, p): a root of the terms' covariance under each rho."""
+        roots, axes = np.linalg.eigh(self.estimate.xwx)
+        scales, loadings = (1 - np.outer(rhos, roots)) ** -0.5, self.coordinates.mixing @ axes
+        return np.asarray(np.linalg.qr(scales[..., None] * loadings.T, mode="r"))
+
+    @property
+    def _dof(self) -> int:
+        return len(self._map.areas) - len(self.terms)
+
+    @cached_property
+    def _pull(self) -> np.ndarray:
+        """How fast each point's variance falls with rho, as a share of it: e'We / e'Qe."""
+        laid = self._map
+        residuals = laid.values - laid.x @ self._beta
+        if laid.unobserved.size:
+            residuals[laid.unobserved] = gaps.conditional_residuals(
+                laid, self.rho, residuals, laid.unobserved
+            )
+        linked = np.einsum("it,it->t", residuals, laid.adjacency @ residuals)
+        own = np.einsum("i,it,it->t", laid.degree, residuals, residuals)
+        return quotient(linked, own - self.rho * linked)
 
     @cached_property
     def _seen(self) -> np.ndarray:
