@@ -60,11 +60,10 @@ def test_bands_hold_on_few_rough_curves():
 
 
 def test_a_band_does_not_depend_on_the_order_of_the_terms():
-    rng = np.random.default_rng(0)
-    x, noise = rng.normal(size=(2, 10))
-    curves = fm.Curves(rng.normal(size=(10, 60)), covariates={"x": x, "z": x + noise})
+    table = {"x": [1.0] * 6, "z": [0.0, 2.0] * 3}  # their estimates have a correlation of -0.7
+    curves = fm.Curves(np.random.default_rng(0).normal(size=(6, 200)), covariates=table)
     first, last = (
-        fm.ProfileFCAR(formula, fm.Graph.lattice(2, 5)).fit(curves).effect("x")
+        fm.ProfileFCAR(formula, fm.Graph.lattice(2, 3)).fit(curves).effect("x")
         for formula in ("~ 0 + x + z", "~ 0 + z + x")
     )
     largest = (np.abs(e.draws - e.mean).max("t").to_numpy() for e in (first, last))
