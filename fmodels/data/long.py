@@ -48,8 +48,11 @@ def pivot(table: pd.DataFrame, keys: list[str], at: str, value: str) -> Parts:
 def _points(places: pd.Series, at: str, notes: list[str]) -> np.ndarray:
     """The place of each reading. It may be written as a header is, as in a melted table."""
     codes, distinct = pd.factorize(places)
-    texts = times.spell_out(as_text(distinct))
-    if all(map(times.is_date, texts)) and places.dtype.kind == "i":
+    texts = as_text(distinct)
+    if places.dtype.kind == "f" and (np.round(distinct, 2) == distinct).all():
+        texts = np.array([f"{place:.2f}" for place in distinct])  # October is 2020.10
+    texts = times.spell_out(texts)
+    if all(map(times.is_date, texts)) and places.dtype.kind in "if":
         return as_axis(texts, at)[codes]
     if places.dtype.kind == "i" and "da" in at.lower() and places.between(30_000, 60_000).all():
         warn(f"{at!r} was read as numbers. If they are a spreadsheet's dates, format them so.")

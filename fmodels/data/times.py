@@ -27,6 +27,7 @@ _DATE = re.compile(
 )
 _TRIPLE = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{2,4})")
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+_YEAR_MONTH = re.compile(r"(19|20)\d\d\.?(0[1-9]|1[0-2])")
 
 
 def is_date(text: str) -> bool:
@@ -38,7 +39,12 @@ def is_clock(text: str) -> bool:
 
 
 def spell_out(texts: np.ndarray) -> np.ndarray:
-    """Put dashes in 20200131, if all the texts are such dates."""
+    """Put dashes in 20200131, or in 202001 and 2020.01, if all the texts are such dates."""
+    if len(texts) > 2 and all(map(_YEAR_MONTH.fullmatch, texts)):
+        months = [f"{text[:4]}-{text[-2:]}" for text in texts]
+        # Only a December followed by its January shows that these are not plain numbers.
+        if {f"{int(month[:4]) + 1}-01" for month in months if month[5:] == "12"} & set(months):
+            return np.array(months, dtype=object)
     if not all(map(_COMPACT.fullmatch, texts)):
         return texts
     return np.array([f"{text[:4]}-{text[4:6]}-{text[6:]}" for text in texts], dtype=object)

@@ -40,6 +40,9 @@ def lines(header, labels, rows):
         ("Nov,Dec,Jan", [11, 12, 13]),
         ("2021Q4,2022Q1,2022Q2", days("2021-10", "2022-01", "2022-04")),
         ("Dec-19,Jan-20,Feb-20", days("2019-12", "2020-01", "2020-02")),
+        ("202011,202012,202101", days("2020-11", "2020-12", "2021-01")),
+        ("2020.12,2021.01,2021.02", days("2020-12", "2021-01", "2021-02")),
+        ("2000.01,2000.02,2000.03", [2000.01, 2000.02, 2000.03]),
         ("20200131,20200201,20200202", days("2020-01-31", "2020-02-01", "2020-02-02")),
         ("31/01/2021,2021-02-01,02/03/2021", days("2021-01-31", "2021-02-01", "2021-03-02")),
     ],
@@ -142,3 +145,10 @@ def test_one_way_lists_of_neighbours_are_not_cut(saved):
             fm.read_graph(saved(text))
     graph = fm.read_graph(saved("a,b;c\nb,c\n"), format="neighbours", symmetrize=True)
     assert graph.degree.tolist() == [2, 2, 2]
+
+
+@pytest.mark.parametrize("months", [[202010, 202012, 202101], [2020.1, 2020.12, 2021.01]])
+def test_a_long_table_may_number_its_months(months):
+    table = pd.DataFrame({"id": list("aaabbb"), "month": months * 2, "y": range(6)})
+    grid = fm.Curves.from_long(table, "id", "month", "y").grid
+    assert grid.tolist() == days("2020-10", "2020-12", "2021-01")
