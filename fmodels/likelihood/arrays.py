@@ -1,6 +1,5 @@
 """The type of the arrays that cross into a kernel, and how to work through a large one."""
 
-from collections.abc import Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -14,7 +13,7 @@ Tensor: TypeAlias = Array | np.ndarray
 _BLOCK = 2_000_000
 
 
-def blocks(count: int, width: int) -> Iterator[slice]:
+def blocks(count: int, width: int) -> list[slice]:
     """Slices that cut `count` rows of `width` numbers into pieces of a few megabytes."""
     step = max(1, _BLOCK // max(width, 1))
-    return (slice(start, start + step) for start in range(0, count, step))
+    return [slice(start, start + step) for start in range(0, count, step)]

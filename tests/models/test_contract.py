@@ -89,6 +89,12 @@ def test_curves_share_their_draws(fit):
     assert abs(float(gap.average().mean) - 2) < 0.15
 
 
+def test_the_gap_between_two_curves_has_the_draws_of_its_effect(fit):
+    a, b = (fit.curve({"group": level, "class": "0"}, scale="link") for level in "ab")
+    gap = fit.effect("b") - fit.effect("a") if "a" in fit.terms else fit.effect("group[b]")
+    assert (abs((b - a).draws - gap.draws) < 0.01 * gap.sd).all()
+
+
 def test_fitted_values_and_residuals_have_the_shape_and_order_of_the_data(fit):
     values, residuals, truth = fit.fitted(), fit.residuals(), truth_of(fit)
     assert values.shape == residuals.shape == fit.data.values.shape
