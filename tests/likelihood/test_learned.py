@@ -36,6 +36,30 @@ def test_blended_sources_are_correlated_and_each_is_a_t():
     assert abs(np.mean(first * second > 0) - alike) < z_limit(1) * 0.5 / np.sqrt(count)
 
 
+@pytest.mark.parametrize("size", [3, 120])  # the longer curves are not remembered whole
+def test_sources_of_the_same_curves_are_a_multivariate_t(size):
+    root, sources = np.random.default_rng(0).normal(size=(5, size)), []
+    for stream in range(3):
+        sources.append(Source(root, 5, 20_000, [stream], after=sources[-1] if stream else None))
+    for point in (0, 2):
+        t = [source.draws(root, slice(point, point + 1))[:, 0] for source in sources[::-1]]
+        t = np.array(t) / np.linalg.norm(root[:, point])
+        assert_follows(t.sum(axis=0) / np.sqrt(3), stats.t(5).cdf)
+        assert_follows(np.mean(t**2, axis=0), stats.f(3, 5).cdf)
+
+
+def test_every_pair_of_few_curves_has_the_tails_of_a_t():
+    """A sum of independent t's has about half as many draws that far out."""
+    rng, table = np.random.default_rng(0), pd.DataFrame({"g": list("abc") * 3})
+    values = rough_and_smooth(rng, 9) + np.tile(30 * rng.normal(size=(3, T)), (3, 1))
+    fit = fm.FMM("~ g").fit(fm.Curves(values, covariates=table), progress=False)
+    expected = 2 * stats.t.sf(6 * stats.t.isf(0.25, 6), 6)
+    for effect in fit.contrasts("g").values():
+        errors = np.abs(effect.draws - effect.mean).to_numpy()
+        far = np.mean(errors > 6 * np.median(errors, axis=0), axis=1)
+        assert abs(far.mean() - expected) < z_limit(3) * stats.sem(far)
+
+
 @pytest.mark.parametrize("rows", [6, 24])
 def test_the_largest_t_of_few_rough_curves_has_its_level(rows):
     """A multivariate t holds about 0.8 here. Terms that share rows have more than they span."""

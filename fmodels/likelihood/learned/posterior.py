@@ -69,9 +69,8 @@ class Posterior:
         self.parts = parts = [part.with_room_for_bias() for part in parts]
         self.mean = transform.inverse(shrunk)
         self._widths = np.ones_like(self.mean) * inflation
-        self._sources = [
-            self.source(part.curves, part.gains[part.lead], part.stream) for part in parts
-        ]
+        roots = [transform.inverse(part.gains[part.lead] * part.curves.root) for part in parts]
+        self._sources = self._linked(list(zip(parts, roots, strict=True)), count)
         for term, estimate in enumerate(() if plain is None else transform.inverse(plain)):
             self._give_way(term, estimate)
 
@@ -181,6 +180,18 @@ class Posterior:
             root += (self._widths[a] - 1) * own
         return root
 
+    def _linked(self, roots: Sequence[tuple[Part, np.ndarray]], count: int) -> list[Source]:
+        """A source for each part, which follows the others that have its curves.
+
+        The mean's comes last, so that a difference need not draw it.
+        """
+        sources, latest = dict[int, Source](), dict[int, Source]()
+        for i, (part, root) in sorted(enumerate(roots), key=lambda item: item[1][0].lead == 0):
+            seed, pool = (self.seed, 15, part.stream), id(part.curves)
+            sources[i] = Source(root, part.curves.dof, count, seed, after=latest.get(pool))
+            latest[pool] = sources[i]
+        return [sources[i] for i in range(len(roots))]
+
     def _give_way(self, term: int, plain: np.ndarray) -> None:
         sd, critical = self._reach(term, [part.gains for part in self.parts])
         error, bar = self._reach(term, [part.plain_gains for part in self.parts])
@@ -215,9 +226,9 @@ class Posterior:
         roots = [(part, root) for part, root in pairs if root is not None]
         sd = np.sqrt(sum((np.square(root).sum(axis=0) for _, root in roots), np.zeros(size)))
         errors = np.zeros((count, size), np.float32)
-        for part, root in roots:
-            source = Source(root, part.curves.dof, count, (self.seed, 15, part.stream))
-            for points in self._blocks:
+        sources = self._linked(roots, count)
+        for points in self._blocks:
+            for source, (_, root) in zip(sources, roots, strict=True):
                 errors[:, points] += source.draws(root, points) * quotient(1.0, sd[points])
         return sd, float(np.quantile(np.abs(errors).max(axis=1), 0.95))
 

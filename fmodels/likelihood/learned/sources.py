@@ -16,12 +16,15 @@ from scipy import special
 from fmodels.likelihood.learned.replicates import quotient
 
 _BINS, _REACH = 8192, 24.0  # the table's size, and its largest log(1 + t^2)
-_MANY, _MOST_ROWS = 100, 1000  # degrees of freedom and rows, past which spare rows are let be
+_MANY, _MOST_ROWS = (
+    100,
+    1000,
+)  # degrees of freedom and rows, past which small corrections are let be
 _KEPT = 2_000_000  # numbers in a source's draws, up to which it remembers its stretch
 
 
 class Source:
-    """One independent source of error, as curves whose cross products are its covariance.
+    """One source of error, as curves whose cross products are its covariance.
 
     Args:
         root: (m, T): its effect on the term that it bears on most. Other terms have other roots.
@@ -30,6 +33,8 @@ class Source:
         seed: Sources with the same seed and m are drawn in the same directions.
         blend: (count, k), with rows of length 1: each draw's mixture of k such directions. The
             product of two sources' blends is their correlation, and each is still a t.
+        after: The latest source whose covariance was estimated from the same curves. This one is
+            drawn given it, so that they are a multivariate t at each point, and their sums are t's.
     """
 
     def __init__(
@@ -39,6 +44,7 @@ class Source:
         count: int,
         seed: Sequence[int],
         blend: np.ndarray | None = None,
+        after: "Source | None" = None,
     ) -> None:
         rng, size = np.random.default_rng(seed), (count, len(root))
         self._unit = root * quotient(1.0, np.linalg.norm(root, axis=0))
@@ -53,20 +59,33 @@ class Source:
                 normal += share[:, None] * rng.normal(size=size)
         inside = normal if span is None else normal @ span
         self.directions = normal / np.sqrt(np.square(inside).sum(axis=1) + rest)[:, None]
-        self._stretch = self._stretch_at(slice(None)) if count * root.shape[1] <= _KEPT else None
+        self._after = after if dof <= _MANY else None
+        self._given_dof: float = self.dof if self._after is None else self._after._given_dof + 1
+        self._whole = count * root.shape[1] <= _KEPT
+        self._latest: tuple[slice, np.ndarray, np.ndarray] | None = None
+        if self._whole:
+            self._stretch_at(slice(None))
 
     def draws(self, root: np.ndarray, points: slice = slice(None)) -> np.ndarray:
         """(count, points): the error of whatever has this root. It is linear in the root."""
-        stretch = self._stretch_at(points) if self._stretch is None else self._stretch[:, points]
-        return self.directions @ root[:, points] * stretch
+        held, part = (slice(None), points) if self._whole else (points, slice(None))
+        return self.directions @ root[:, points] * self._stretch_at(held)[0][:, part]
 
-    def _stretch_at(self, points: slice) -> np.ndarray:
-        """What turns each cosine into a t variate on `dof` degrees of freedom."""
+    def _stretch_at(self, points: slice) -> tuple[np.ndarray, np.ndarray]:
+        """What turns each cosine into a t, and `dof` plus the squares of the t's so far."""
+        latest = self._latest
+        if latest is not None and latest[0] == points:
+            return latest[1:]
         squares = np.square(self.directions @ self._unit[:, points], dtype=np.float32)
         gain = (self.dimensions - 1) / np.maximum(1 - squares, 1e-7)
         # log1p takes seven times as long, and the bins have no use for its precision.
         bins = (np.log(1 + squares * gain) * (_BINS / _REACH)).astype(np.int32)
-        return np.sqrt(gain) * _t_over_t(self.dof, self.dimensions - 1).take(bins, mode="clip")
+        ratio = _t_over_t(self._given_dof, self.dimensions - 1).take(bins, mode="clip")
+        before = np.float32(self.dof) if self._after is None else self._after._stretch_at(points)[1]
+        variance = gain * (before / np.float32(self._given_dof))
+        stretch = np.sqrt(variance) * ratio
+        self._latest = latest = points, stretch, before + squares * stretch**2
+        return latest[1:]
 
 
 def _span(unit: np.ndarray, dof: float) -> np.ndarray | None:
