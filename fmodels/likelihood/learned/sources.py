@@ -16,10 +16,8 @@ from scipy import special
 from fmodels.likelihood.learned.replicates import quotient
 
 _BINS, _REACH = 8192, 24.0  # the table's size, and its largest log(1 + t^2)
-_MANY, _MOST_ROWS = (
-    100,
-    1000,
-)  # degrees of freedom and rows, past which small corrections are let be
+_MANY = 100  # degrees of freedom, past which small corrections are let be
+_MOST_ROWS = 1000  # and likewise rows
 _KEPT = 2_000_000  # numbers in a source's draws, up to which it remembers its stretch
 
 
