@@ -128,7 +128,7 @@ class ProfileFCAR(Model[ProfileFit, Curves]):
         if laid.unobserved.size:
             rho = float(self._interim(shape, laid, spread)[0].rho)
             plain = np.array(arrays.y - arrays.x @ residuals)
-            plain[laid.unobserved] = gaps.conditional_residuals(laid, rho, plain, laid.unobserved)
+            plain = gaps.conditional_residuals(laid, rho, plain, laid.unobserved)
             residuals = least_squares @ (arrays.y - plain)
         return arrays, residuals
 

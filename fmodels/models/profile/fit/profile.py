@@ -183,8 +183,7 @@ class ProfileFit(Analysis[Options, Curves]):
         if len(mean) != 1:
             raise InputError(f"covariates must hold one row, not {len(mean)}.")
         hidden = np.union1d(laid.unobserved, [place])
-        residuals = laid.values - laid.x @ self._beta
-        mean += gaps.conditional_residuals(laid, self.rho, residuals, hidden)[hidden == place]
+        mean += self._residuals_without(hidden)[place]
         share = spsolve(
             laid.precision(self.rho)[hidden][:, hidden].tocsc(), 1.0 * (hidden == place)
         )
@@ -308,6 +307,10 @@ class ProfileFit(Analysis[Options, Curves]):
         scales, loadings = (1 - np.outer(rhos, roots)) ** -0.5, self.coordinates.mixing @ axes
         return np.asarray(np.linalg.qr(scales[..., None] * loadings.T, mode="r"))
 
+    def _residuals_without(self, hidden: np.ndarray) -> np.ndarray:
+        laid = self._map
+        return gaps.conditional_residuals(laid, self.rho, laid.values - laid.x @ self._beta, hidden)
+
     @property
     def _dof(self) -> int:
         return len(self._map.areas) - len(self.terms)
@@ -316,11 +319,7 @@ class ProfileFit(Analysis[Options, Curves]):
     def _pull(self) -> np.ndarray:
         """How fast each point's variance falls with rho, as a share of it: e'We / e'Qe."""
         laid = self._map
-        residuals = laid.values - laid.x @ self._beta
-        if laid.unobserved.size:
-            residuals[laid.unobserved] = gaps.conditional_residuals(
-                laid, self.rho, residuals, laid.unobserved
-            )
+        residuals = self._residuals_without(laid.unobserved)
         linked = np.einsum("it,it->t", residuals, laid.adjacency @ residuals)
         own = np.einsum("i,it,it->t", laid.degree, residuals, residuals)
         return quotient(linked, own - self.rho * linked)

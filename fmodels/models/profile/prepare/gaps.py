@@ -28,11 +28,14 @@ def effects(estimate: Estimate, coordinates: Coordinates) -> np.ndarray:
 def conditional_residuals(
     laid: Map, rho: float, residuals: np.ndarray, hidden: np.ndarray
 ) -> np.ndarray:
-    """The expected residual curves of the areas `hidden`, given those of all others."""
+    """The residual curves, with those of the areas `hidden` expected from all others."""
+    if not hidden.size:
+        return residuals
     precision, known = laid.precision(rho)[hidden], residuals.copy()
     known[hidden] = 0
     solved = spsolve(precision[:, hidden].tocsc(), -(precision @ known))
-    return solved.reshape(len(hidden), residuals.shape[1])
+    known[hidden] = solved.reshape(len(hidden), residuals.shape[1])
+    return known
 
 
 def fill(
@@ -53,11 +56,7 @@ def fill(
         _, singular, axes = np.linalg.svd(spectrum(estimate, coordinates), full_matrices=False)
         normal, rho = LowRankNormal.from_spectrum(singular**2, axes, dof), float(estimate.rho)
         means = laid.x @ effects(estimate, coordinates)
-        residuals, roots = values - means, []
-        if laid.unobserved.size:
-            residuals[laid.unobserved] = conditional_residuals(
-                laid, rho, residuals, laid.unobserved
-            )
+        residuals, roots = conditional_residuals(laid, rho, values - means, laid.unobserved), []
         for area in broken:
             expected = rho * (laid.adjacency[[area]] @ residuals)[0] / laid.degree[area]
             mean, root = normal.condition(residuals[area] - expected, missing[area])
