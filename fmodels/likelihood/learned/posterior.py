@@ -117,9 +117,10 @@ class Posterior:
         self._widths[term] *= 1 + quotient(np.abs(shift), critical * sd)
         self.mean[term] += shift
 
-    def source(self, curves: Replicates, gains: np.ndarray, *stream: int) -> Source:
-        root = self.transform.inverse(gains * curves.root)
-        return Source(root, curves.dof, self.count, (self.seed, 15, *stream))
+    def source(
+        self, root: np.ndarray, dof: float, count: int, *stream: int, after: Source | None = None
+    ) -> Source:
+        return Source(root, dof, count, (self.seed, 15, *stream), after=after)
 
     def draws(self, weights: np.ndarray, offset: float = 0.0) -> np.ndarray:
         """(count, T): of the sum of the terms with these weights. Their mean is exact."""
@@ -187,8 +188,8 @@ class Posterior:
         """
         sources, latest = dict[int, Source](), dict[int, Source]()
         for i, (part, root) in sorted(enumerate(roots), key=lambda item: item[1][0].lead == 0):
-            seed, pool = (self.seed, 15, part.stream), id(part.curves)
-            sources[i] = Source(root, part.curves.dof, count, seed, after=latest.get(pool))
+            dof, pool = part.curves.dof, id(part.curves)
+            sources[i] = self.source(root, dof, count, part.stream, after=latest.get(pool))
             latest[pool] = sources[i]
         return [sources[i] for i in range(len(roots))]
 

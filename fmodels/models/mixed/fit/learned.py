@@ -79,7 +79,8 @@ class Learned:
         gains = [share * _deflation(curves) * loadings[j] for j, curves, share in self._sources]
         curves, inverse = self.correlation(like), self.units.transform.inverse
         left *= scale * _deflation(curves)
-        own = self.posterior.source(curves, left, len(gains), *stream), inverse(left * curves.root)
+        root, count = inverse(left * curves.root), self.posterior.count
+        own = self.posterior.source(root, curves.dof, count, len(gains), *stream), root
         return self.posterior.companion(
             inverse(mean[None] * scale)[0], np.array(gains) * scale, [own]
         )
